@@ -1,0 +1,1 @@
+"""Measurements behind docs/figures.md; run each as ``python -m benchmarks.NAME``."""

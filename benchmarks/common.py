@@ -1,0 +1,22 @@
+"""Where the benchmarks find their data and put their results."""
+
+import os
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("MLMCVI_DATA", ROOT.parent / "shared" / "data"))
+
+
+def result_path(name: str) -> Path:
+    """Return the path of an output file, in a folder that git ignores."""
+    folder = ROOT / "benchmarks" / "results"
+    folder.mkdir(exist_ok=True)
+    return folder / name
+
+
+def one_thread() -> None:
+    """Keep torch and, if it is imported later, JAX on one thread."""
+    import torch
+
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    torch.set_num_threads(1)

@@ -1,0 +1,79 @@
+"""Multilevel Monte Carlo variational inference for Pyro and PyTorch.
+
+Names load on first use, so that ``mlmcvi.multilevel`` and ``mlmcvi --help`` do not import Pyro.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .diagnostics.compare import compare
+    from .diagnostics.level_report import level_report
+    from .elbo.evidence import EvidenceLoss
+    from .elbo.mc import MCTraceELBO
+    from .elbo.mlmc import MLMCTraceELBO
+    from .elbo.rqmc import RQMCTraceELBO
+    from .elbo.telescope import TelescopeELBO
+    from .errors import CheckpointError, MlmcviWarning, ModelError, NonFiniteError, ReplayError
+    from .fitting import Fit, fit, load
+    from .levels import at_level, current_level
+    from .ode import odeint
+    from .smc import marginal_score, maximize_marginal, multilevel_smc
+    from .svi import SVI
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SVI",
+    "CheckpointError",
+    "EvidenceLoss",
+    "Fit",
+    "MCTraceELBO",
+    "MLMCTraceELBO",
+    "MlmcviWarning",
+    "ModelError",
+    "NonFiniteError",
+    "RQMCTraceELBO",
+    "ReplayError",
+    "TelescopeELBO",
+    "at_level",
+    "compare",
+    "current_level",
+    "fit",
+    "level_report",
+    "load",
+    "marginal_score",
+    "maximize_marginal",
+    "multilevel_smc",
+    "odeint",
+]
+
+_HOMES = {
+    "diagnostics.compare": ["compare"],
+    "diagnostics.level_report": ["level_report"],
+    "elbo.evidence": ["EvidenceLoss"],
+    "elbo.mc": ["MCTraceELBO"],
+    "elbo.mlmc": ["MLMCTraceELBO"],
+    "elbo.rqmc": ["RQMCTraceELBO"],
+    "elbo.telescope": ["TelescopeELBO"],
+    "errors": ["CheckpointError", "MlmcviWarning", "ModelError", "NonFiniteError", "ReplayError"],
+    "fitting": ["Fit", "fit", "load"],
+    "levels": ["at_level", "current_level"],
+    "ode": ["odeint"],
+    "smc": ["marginal_score", "maximize_marginal", "multilevel_smc"],
+    "svi": ["SVI"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "multilevel":
+        return import_module(".multilevel", __name__)
+    for module, names in _HOMES.items():
+        if name in names:
+            value = globals()[name] = getattr(import_module(f".{module}", __name__), name)
+            return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "multilevel"])

@@ -1,0 +1,59 @@
+"""The package's exceptions, and argument checks whose messages name the argument and the fix."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class MlmcviWarning(UserWarning):
+    """A result was returned, but there is a reason to doubt it."""
+
+
+class ModelError(ValueError):
+    """The model, the guide or the data cannot be used as they are."""
+
+
+class NonFiniteError(FloatingPointError):
+    """A loss, gradient, weight or solution is NaN or infinite, and the work cannot go on."""
+
+
+class ReplayError(RuntimeError):
+    """A program broke the promise made by naming the ``"graph"`` or ``"compiled"`` backend."""
+
+
+class CheckpointError(ValueError):
+    """A saved file is damaged, too new, or belongs to another model."""
+
+
+def check_int(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:
+    """Return ``value`` as an int, if it is a whole number within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, but it is {value!r}.")
+    number = int(value)
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but it is {number}.")
+    if maximum is not None and number > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, but it is {number:,}.")
+    return number
+
+
+def check_float(name: str, value: Any, minimum: float = 0.0, *, strict: bool = False) -> float:
+    """Return ``value`` as a float, if it is finite and at least (``strict``: above) ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, but it is {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < minimum or (strict and number == minimum):
+        bound = "above" if strict else "at least"
+        raise ValueError(f"{name} must be finite and {bound} {minimum:g}, but it is {value!r}.")
+    return number
+
+
+def check_choice(name: str, value: T, choices: Collection[T]) -> T:
+    """Return ``value``, if it is one of ``choices``."""
+    if value not in list(choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but it is {value!r}.")
+    return value
