@@ -1,0 +1,85 @@
+"""Random draws from a one-draw model, written so that they also work under ``vmap``."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Transform
+from torch.overrides import TorchFunctionMode
+
+from ..errors import ModelError
+from .density_probe import from_prior, zeros_for
+from .density_sites import Chooser, DetachedData, Message, Run, is_enumerated
+
+IN_PLACE = (Tensor.normal_, Tensor.uniform_, Tensor.cauchy_, Tensor.exponential_)
+
+
+class OwnNoise(TorchFunctionMode):
+    """Lets torch's in-place samplers give each row of a ``vmap`` its own numbers.
+
+    They need a batched tensor to write to, which adding the batched ``zero`` provides.
+    """
+
+    def __init__(self, zero: Tensor) -> None:
+        super().__init__()
+        self.zero = zero
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in IN_PLACE and _in_torch_distributions():
+            args = (args[0] + self.zero.to(args[0].dtype), *args[1:])
+        return func(*args, **(kwargs or {}))
+
+
+def _in_torch_distributions() -> bool:
+    """Tell whether the sampler's caller is torch's own, which uses the returned tensor."""
+    return sys._getframe(2).f_globals.get("__name__", "").startswith("torch.distributions")
+
+
+class _Finished(Exception):
+    """Ends a run of the model once its last latent is drawn."""
+
+
+def draw_prior(
+    model: Callable[[], Any], names: Sequence[str], zero: Tensor, improper: float | None
+) -> Tensor:
+    """Return one flat unconstrained prior draw, without running the rest of the model."""
+    drawn: dict[str, Tensor] = {}
+
+    def choose(msg: Message, transform: Transform) -> Tensor:
+        free = from_prior(msg, transform)
+        if free is None and improper is None:
+            raise ModelError(
+                f"The site {msg['name']!r} has an improper prior; give it a proper one."
+            )
+        if free is None:
+            free = improper * (2 * torch.rand_like(zeros_for(msg, transform)) - 1)
+        drawn[msg["name"]] = free
+        if len(drawn) == len(names):
+            raise _Finished
+        return free
+
+    with contextlib.suppress(_Finished), OwnNoise(zero), Run(choose):
+        model()
+    return torch.cat([drawn[name].reshape(-1) for name in names] or [zero.new_zeros(0)])
+
+
+def draw_discrete(model: Callable[[], Any], choose: Chooser, nesting: int) -> Callable[[], Any]:
+    """Return ``model`` with its enumerated sites fixed at one draw from their conditional."""
+    from pyro.infer import infer_discrete
+
+    def at_point() -> None:
+        with Run(choose):
+            model()
+
+    with DetachedData():
+        trace = poutine.trace(
+            infer_discrete(at_point, first_available_dim=-1 - nesting)
+        ).get_trace()
+    for name, site in list(trace.nodes.items()):
+        if site["type"] != "sample" or not is_enumerated(site):
+            trace.remove_node(name)
+    return poutine.replay(model, trace=trace)

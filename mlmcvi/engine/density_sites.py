@@ -1,0 +1,228 @@
+"""One run of a Pyro model at one flat vector of unconstrained latents."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from pyro.distributions import MaskedDistribution
+from pyro.distributions.util import scale_and_mask
+from pyro.ops import special
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+from torch.overrides import TorchFunctionMode
+
+from ..errors import ModelError
+
+Message = dict[str, Any]
+Chooser = Callable[[Message, Transform], Tensor]
+"""Gives a latent site's unconstrained value from its message and its transform."""
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a latent site lies in the flat vector."""
+
+    start: int
+    free_shape: torch.Size
+    shape: torch.Size
+    dtype: torch.dtype
+    plates: tuple[tuple[str, int], ...]
+    """The name and the tensor dimension, counted from the right, of each enclosing plate."""
+
+    @property
+    def span(self) -> slice:
+        """The site's coordinates."""
+        return slice(self.start, self.start + self.free_shape.numel())
+
+
+class Run(Messenger):
+    """Sets each continuous latent to the value that ``choose`` picks, and keeps the sites."""
+
+    def __init__(self, choose: Chooser) -> None:
+        super().__init__()
+        self.choose = choose
+        self.sites: dict[str, Message] = {}
+        self.free: dict[str, tuple[Tensor, Transform]] = {}
+        self.params: dict[str, Tensor] = {}
+        self.subsampled: list[str] = []
+        self.default_level: int | None = None
+
+    def _pyro_level(self, msg: Message) -> None:
+        self.default_level = max(self.default_level or 0, msg["args"][0])
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if site_is_subsample(msg):
+            size = msg["fn"].subsample_size
+            if msg["value"] is None and size is not None and size < msg["fn"].size:
+                self.subsampled.append(msg["name"])
+        elif msg["value"] is None and not is_enumerated(msg):
+            transform = transform_of(msg)
+            free = self.choose(msg, transform)
+            self.free[msg["name"]] = free, transform
+            msg["value"] = transform(free)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if site_is_subsample(msg):
+            return
+        if msg["name"] in self.sites:
+            raise ModelError(f"Two sites are named {msg['name']!r}. Give each its own name.")
+        self.sites[msg["name"]] = msg
+
+    def _pyro_post_param(self, msg: Message) -> None:
+        leaf = leaf_of(msg["value"])
+        if leaf.requires_grad:
+            self.params[msg["name"]] = leaf
+
+    def log_jacobian(self) -> Tensor | float:
+        """Return the log-determinant of the map to the constrained values; never scaled."""
+        return sum(
+            transform.log_abs_det_jacobian(free, self.sites[name]["value"]).sum()
+            for name, (free, transform) in self.free.items()
+            if self.sites[name]["value"] is not free
+        )
+
+
+class DetachedData(TorchFunctionMode):
+    """Reads ``tensor.data``, which Pyro's enumeration uses and ``vmap`` forbids, as ``detach``."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
+
+
+_GET_DATA = vars(torch._C.TensorBase)["data"].__get__
+
+
+@contextmanager
+def batchable_safe_log() -> Iterator[None]:
+    """Stand in for Pyro's ``safe_log``, an old-style autograd function that ``vmap`` refuses."""
+
+    def safe_log(x: Tensor) -> Tensor:
+        clamped = x.clamp(min=torch.finfo(x.dtype).tiny ** 0.75).log()
+        return x.detach().log() + (clamped - clamped.detach())
+
+    original = special._SafeLog
+    special._SafeLog = SimpleNamespace(apply=safe_log)
+    try:
+        yield
+    finally:
+        special._SafeLog = original
+
+
+def leaf_of(value: Tensor) -> Tensor:
+    """Return the unconstrained tensor behind the value of a ``pyro.param`` statement."""
+    value = getattr(value, "_pyro_unconstrained_param", value)
+    unconstrained = getattr(value, "unconstrained", None)
+    return value if unconstrained is None else unconstrained()
+
+
+def is_enumerated(msg: Message) -> bool:
+    """Tell whether a site is a latent that is marked for parallel enumeration."""
+    return not msg["is_observed"] and msg["infer"].get("enumerate") == "parallel"
+
+
+def is_deterministic(msg: Message) -> bool:
+    """Tell whether a site comes from ``pyro.deterministic``."""
+    return bool(msg["infer"].get("_deterministic"))
+
+
+def plates_of(msg: Message) -> tuple[tuple[str, int], ...]:
+    """Return the name and tensor dimension of each vectorised plate around a site."""
+    frames = msg["cond_indep_stack"]
+    return tuple((f.name, f.dim - msg["fn"].event_dim) for f in frames if f.vectorized)
+
+
+def transform_of(msg: Message) -> Transform:
+    """Return the bijection from real numbers onto a latent site's support."""
+    name, fn = msg["name"], msg["fn"]
+    try:
+        if fn.support.is_discrete:
+            raise ModelError(
+                f"The latent site {name!r} is discrete. Mark it with "
+                "infer={'enumerate': 'parallel'} to have it summed out, or use a guide of your "
+                "own that samples it."
+            )
+        return biject_to(fn.support)
+    except (NotImplementedError, AttributeError) as error:
+        raise ModelError(
+            f"The latent site {name!r} ({type(fn).__name__}) has a support that biject_to does "
+            "not cover. Reparameterise it, or use a guide of your own."
+        ) from error
+
+
+def tensors_in(thing: Any, depth: int = 5) -> Iterator[Tensor]:
+    """Yield the tensors that a distribution or a constraint holds."""
+    if isinstance(thing, Tensor):
+        yield thing
+    elif depth and isinstance(thing, list | tuple):
+        for item in thing:
+            yield from tensors_in(item, depth - 1)
+    elif depth and isinstance(
+        thing, torch.distributions.Distribution | constraints.Constraint | Transform
+    ):
+        yield from tensors_in(list(vars(thing).values()), depth)
+
+
+def support_of(msg: Message) -> constraints.Constraint | None:
+    """Return a site's support, if its distribution states one."""
+    try:
+        return msg["fn"].support
+    except (NotImplementedError, AttributeError):
+        return None
+
+
+def fill_masked(msg: Message) -> Tensor:
+    """Return a site's value with a harmless one under its mask, where NaN may stand."""
+    fn, value = msg["fn"], msg["value"]
+    masks = [(msg["mask"], fn.event_dim)]
+    while fn is not None:
+        if isinstance(fn, MaskedDistribution):
+            masks.append((fn._mask, fn.event_dim))
+        fn = getattr(fn, "base_dist", None)
+    for mask, event_dim in masks:
+        if isinstance(mask, Tensor) and mask.any():
+            keep, value = torch.broadcast_tensors(mask[(..., *[None] * event_dim)], value)
+            rows = keep.reshape(-1, *value.shape[value.dim() - event_dim :])
+            first = int(rows.reshape(len(rows), -1)[:, 0].int().argmax())
+            value = torch.where(keep, value, value.reshape(rows.shape)[first])
+    return value
+
+
+@dataclass(frozen=True)
+class Care:
+    """The sites whose log-density needs more than ``log_prob``."""
+
+    bounded: frozenset[str] = frozenset()
+    """Observed sites whose support depends on a latent, and so must be checked on each draw."""
+    gaps: frozenset[str] = frozenset()
+    """Observed sites with a mask, under which their values may be anything."""
+    padding: frozenset[str] = frozenset()
+    """Latent sites whose masked elements affect nothing. These keep their prior."""
+
+    def mask(self, msg: Message) -> Tensor | bool | None:
+        """Return the mask that applies to a site."""
+        return None if msg["name"] in self.padding else msg["mask"]
+
+    def log_prob(self, msg: Message) -> Tensor:
+        """Return a site's log-density, masked but not scaled, element by element."""
+        name, fn = msg["name"], msg["fn"]
+        value = fill_masked(msg) if name in self.gaps else msg["value"]
+        with naming(name):
+            result = fn.log_prob(value, *msg["args"], **msg["kwargs"])
+        if name in self.bounded:
+            result = torch.where(fn.support.check(value), result, -torch.inf)
+        return scale_and_mask(result, mask=self.mask(msg))
+
+
+@contextmanager
+def naming(site: str) -> Iterator[None]:
+    """Add the site's name to an error from its distribution."""
+    try:
+        yield
+    except ValueError as error:
+        reason = " ".join(str(error).split(", but found invalid values")[0].split())
+        raise ModelError(f"At the site {site!r}: {reason}. Check the data and shapes.") from error
