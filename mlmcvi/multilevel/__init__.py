@@ -1,0 +1,39 @@
+"""Multilevel gradient estimators for any PyTorch objective. Nothing here needs Pyro.
+
+A *hierarchy* says how to evaluate a loss at each level of fidelity, and a *scheme* chooses the
+levels and weights::
+
+    hierarchy = Levels(lambda level: loss(solve(steps=10 * 2**level)), max_level=6)
+    scheme = Adaptive(SingleTerm)
+    for _ in range(1000):
+        optimizer.zero_grad()
+        scheme.backward(hierarchy, parameters)
+        optimizer.step()
+"""
+
+from .adaptive import Adaptive
+from .distributions import LevelDistribution, geometric, polynomial
+from .fixed import AllLevels, FixedLevel
+from .hierarchy import Hierarchy, Levels
+from .log_mean import LogMean, unbiased_log_mean
+from .randomized import RussianRoulette, SingleTerm
+from .report import LevelReport, level_report
+from .scheme import Scheme
+
+__all__ = [
+    "Adaptive",
+    "AllLevels",
+    "FixedLevel",
+    "Hierarchy",
+    "LevelDistribution",
+    "LevelReport",
+    "Levels",
+    "LogMean",
+    "RussianRoulette",
+    "Scheme",
+    "SingleTerm",
+    "geometric",
+    "level_report",
+    "polynomial",
+    "unbiased_log_mean",
+]
