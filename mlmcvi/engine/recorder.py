@@ -1,0 +1,169 @@
+"""Records the tensor operations of a function, its backward pass included, as an FX graph.
+
+``make_fx`` does the same job, but it is several times slower to start, and it keeps quiet when
+Python reads a value out of a tensor, after which a replay is wrong.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+aten = torch.ops.aten
+Function = Callable[..., Sequence[Tensor]]
+
+
+class Unrecordable(Exception):
+    """A replay of the function could be wrong; the message says why."""
+
+
+@dataclass
+class Recording:
+    """A graph without in-place writes, whose nodes hold their values in ``meta["value"]``."""
+
+    graph: fx.Graph
+    captured: list[Tensor]  # tensors that the function reached other than through its inputs
+
+
+def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
+    """Run ``fn(*inputs)`` once and return what it did."""
+    first = _Recorder()
+    first.run(fn, inputs)
+    if not first.writes:
+        return Recording(first.graph, first.captured)
+    second = _Recorder()
+    try:
+        with torch.no_grad():
+            second.run(torch.func.functionalize(lambda *xs: interpret(first.graph, xs)), inputs)
+    except RuntimeError as error:
+        raise Unrecordable(f"an in-place write cannot be recorded ({error})") from error
+    if second.writes:
+        raise Unrecordable("an in-place write cannot be recorded")
+    return Recording(second.graph, first.captured)
+
+
+def interpret(graph: fx.Graph, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Run a recorded graph one node at a time."""
+    values: dict[fx.Node, Any] = {}
+    remaining = iter(inputs)
+    for node in graph.nodes:
+        args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
+        if node.op == "placeholder":
+            values[node] = next(remaining)
+        elif node.op == "get_attr":
+            values[node] = node.meta["value"]
+        elif node.op == "call_function":
+            values[node] = node.target(*args, **kwargs)
+    return list(args[0])
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _view_key(tensor: Tensor) -> tuple[Any, ...]:
+    return _storage(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.graph = fx.Graph()
+        self.captured: list[Tensor] = []
+        self.writes = False
+        self._nodes: dict[int, fx.Node] = {}
+        self._views: dict[tuple[Any, ...], fx.Node] = {}
+        self._outside: set[int] = set()  # storages that existed before the run
+        self._inside: set[int] = set()  # storages of inputs and results
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # importing Dynamo takes seconds
+
+    def run(self, fn: Function, inputs: Sequence[Tensor]) -> None:
+        # Copies keep apart a tensor that is passed twice, or is both passed and closed over.
+        copies = [x.detach().clone(memory_format=torch.contiguous_format) for x in inputs]
+        for index, copy in enumerate(copies):
+            self._bind(copy, self.graph.placeholder(f"input_{index}"))
+            self._outside.add(_storage(copy))
+        with _ReadMarker(), self:
+            outputs = list(fn(*copies))
+        self.graph.output([self._node(output) for output in outputs])
+
+    def _bind(self, value: Any, node: fx.Node) -> None:
+        node.meta["value"] = value  # keeps it alive, so that its id is not used again
+        if isinstance(value, Tensor):
+            if value.layout != torch.strided:
+                raise Unrecordable("it uses sparse tensors")
+            self._nodes[id(value)] = self._views[_view_key(value)] = node
+            if node.op != "get_attr" and _storage(value) not in self._outside:
+                self._inside.add(_storage(value))
+        elif isinstance(value, list | tuple):
+            for index, item in enumerate(value):
+                self._bind(item, self.graph.call_function(operator.getitem, (node, index)))
+
+    def _node(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if id(value) in self._nodes:
+            return self._nodes[id(value)]
+        if value.layout == torch.strided and _storage(value) in self._inside:
+            if _view_key(value) not in self._views:
+                raise Unrecordable("a tensor shares memory with another in a hidden way")
+            return self._views[_view_key(value)]
+        node = self.graph.create_node("get_attr", f"constant_{len(self.captured)}")
+        self._bind(value, node)
+        self._outside.add(_storage(value))
+        self.captured.append(value)
+        return node
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is aten.lift_fresh.default:  # a literal, which later writes must not reach
+            func = aten.clone.default
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise Unrecordable(f"it draws random numbers with {func.__name__}")
+        node_args, node_kwargs = fx.node.map_aggregate((args, kwargs), self._node)
+        if func._schema.is_mutable:
+            self._check_write(func, args, kwargs)
+        result = func(*args, **kwargs)
+        self._bind(result, self.graph.call_function(func, tuple(node_args), dict(node_kwargs)))
+        return result
+
+    def _check_write(self, func: Any, args: Any, kwargs: Any) -> None:
+        self.writes = True
+        if torch.Tag.inplace_view in func.tags:
+            return
+        for index, argument in enumerate(func._schema.arguments):
+            if argument.alias_info is not None and argument.alias_info.is_write:
+                written = args[index] if index < len(args) else kwargs.get(argument.name)
+                if any(_storage(x) in self._outside for x in _tensors(written)):
+                    raise Unrecordable("it changes an argument or an outside tensor in place")
+
+
+def _tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+class _ReadMarker(TorchFunctionMode):
+    """Calls ``item``, which is recorded, on tensors that Python reads in ways that are not."""
+
+    _READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "__reduce_ex__"})
+    _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        read = []
+        if name in self._READERS:
+            read = [args[0]]
+        elif name in self._BUILDERS:
+            read = _tensors([arg for arg in args if isinstance(arg, list | tuple)])
+        for tensor in read:
+            tensor.detach().sum().item()
+        return func(*args, **(kwargs or {}))

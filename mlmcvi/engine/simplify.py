@@ -1,0 +1,242 @@
+"""Rewrites a recording into a shorter graph with the same results.
+
+It folds constants, merges repeated work, drops operations that change nothing, and moves
+broadcasting after elementwise operations: ``log(scale.expand(n))`` becomes ``log(scale).expand(n)``.
+Distributions broadcast their arguments at once, so the last saves most of a density's logarithms.
+"""
+
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from .recorder import Unrecordable
+
+aten = torch.ops.aten
+
+_RESHAPES = {
+    aten.view.default,
+    aten._unsafe_view.default,
+    aten.reshape.default,
+    aten.unsqueeze.default,
+    aten.squeeze.default,
+    aten.squeeze.dim,
+    aten.squeeze.dims,
+}
+_REORDERS = {aten.permute.default, aten.transpose.int, aten.t.default}
+_SHAPE_ONLY = {aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like}
+_SHAPE_ONLY |= {aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty}
+_ARITHMETIC = {aten.add: 0, aten.sub: 0, aten.mul: 1, aten.div: 1}  # and the operand that is idle
+_CHECKS = {aten._linalg_check_errors.default}  # they return nothing, but must still raise
+
+
+def simplify(graph: fx.Graph) -> fx.Graph:
+    """Return the simpler graph; raise `Unrecordable` if Python saw a value that may change."""
+    builder = _Builder()
+    new: dict[fx.Node, Any] = {}
+    for node in graph.nodes:
+        args, kwargs = fx.node.map_arg((node.args, node.kwargs), new.__getitem__)
+        if node.op == "placeholder":
+            new[node] = builder.graph.placeholder(node.name)
+            new[node].meta["value"] = value(node).detach()
+        elif node.op == "get_attr":
+            new[node] = builder.constant(value(node).detach())
+        elif node.op == "call_function":
+            new[node] = builder.rewrite(node, args, dict(kwargs))
+        else:
+            builder.graph.output([builder.owned(output) for output in args[0]])
+    for node in reversed(builder.graph.nodes):
+        if node.op in ("call_function", "get_attr") and not node.users:
+            if node.target not in _CHECKS:
+                builder.graph.erase_node(node)
+    return builder.graph
+
+
+def value(node: Any) -> Any:
+    """Return the value that a node had when it was recorded."""
+    return node.meta["value"]
+
+
+def _nodes(tree: Any) -> list[fx.Node]:
+    found: list[fx.Node] = []
+    fx.node.map_arg(tree, found.append)
+    return found
+
+
+def _is_constant(node: fx.Node) -> bool:
+    return node.op == "get_attr"
+
+
+def _unbroadcast_shape(tensor: Tensor) -> list[int]:
+    return [1 if step == 0 else n for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
+
+
+def _has_dynamic_shape(op: Any, args: Any) -> bool:
+    if op is aten.index.Tensor:
+        return any(value(i).dtype == torch.bool and not _is_constant(i) for i in _nodes(args[1]))
+    return torch.Tag.dynamic_output_shape in getattr(op, "tags", ())
+
+
+class _Builder:
+    def __init__(self) -> None:
+        self.graph = fx.Graph()
+        self._seen: dict[Any, fx.Node] = {}
+
+    def constant(self, held: Any) -> fx.Node:
+        key: Any = len(self._seen)
+        if isinstance(held, Tensor) and held.numel() and not held.is_complex():
+            first = held[(0,) * held.dim()]
+            if bool((held == first).all()):
+                held = first.clone().expand(held.shape)
+                key = (repr(first.item()), held.shape, held.dtype, held.device)
+        if key not in self._seen:
+            self._seen[key] = self.graph.create_node("get_attr", f"constant_{len(self._seen)}")
+            self._seen[key].meta["value"] = held
+        return self._seen[key]
+
+    def call(self, op: Any, *args: Any, **kwargs: Any) -> fx.Node:
+        key = (op, repr(args), repr(kwargs))
+        if key not in self._seen:
+            values, named = fx.node.map_arg((args, kwargs), value)
+            result = op(*values, **named)
+            if all(map(_is_constant, _nodes((args, kwargs)))):
+                self._seen[key] = self.constant(result)
+            else:
+                self._seen[key] = self.graph.call_function(op, args, kwargs)
+                self._seen[key].meta["value"] = result
+        return self._seen[key]
+
+    def owned(self, node: fx.Node) -> fx.Node:
+        """Return ``node`` in dense memory that belongs to no input and no constant."""
+        root: Any = node
+        while root.op == "call_function" and getattr(root.target, "is_view", False):
+            root = root.args[0]
+        if root.op == "call_function" and value(node).is_contiguous():
+            return node
+        layout = {"memory_format": torch.contiguous_format}
+        copy = self.graph.call_function(aten.clone.default, (node,), layout)
+        copy.meta["value"] = value(node).clone(**layout)
+        return copy
+
+    def rewrite(self, node: fx.Node, args: Any, kwargs: dict[str, Any]) -> fx.Node:
+        op: Any = node.target
+        result = value(node)
+        packet = getattr(op, "overloadpacket", None)
+        if packet in _SHAPE_ONLY or all(map(_is_constant, _nodes((args, kwargs)))):
+            return self.constant(result.detach() if isinstance(result, Tensor) else result)
+        if isinstance(result, bool | int | float | complex):
+            raise Unrecordable("Python reads a tensor that may change (item, tolist, numpy or if)")
+        if _has_dynamic_shape(op, args):
+            raise Unrecordable(f"the shape that {op.__name__} returns depends on the values")
+        if op is operator.getitem:
+            return self.call(op, *args)
+        if op.namespace != "aten" or "as_strided" in op.__name__:
+            return self.call(op, *self._as_recorded(node, args), **kwargs)
+        if op in (aten.detach.default, aten.alias.default, aten.clone.default):
+            return args[0]
+        if op in _RESHAPES or (op in _REORDERS and result.squeeze().dim() < 2):
+            return self._reshape(args[0], list(result.shape))
+        if op is aten.expand.default:
+            return self._expand(args[0], result.shape)
+        if packet is aten.sum and result.dtype == value(args[0]).dtype:
+            return self._sum(args, kwargs, result)
+        if torch.Tag.pointwise in op.tags and isinstance(result, Tensor):
+            return self._expand(self._pointwise(op, args, kwargs, result), result.shape)
+        return self.call(op, *args, **kwargs)
+
+    def _as_recorded(self, node: fx.Node, args: Any) -> Any:
+        """Give back their memory layout to the arguments of an operation that may rely on it."""
+        recorded = iter(_nodes(node.args))
+
+        def restore(new: fx.Node) -> fx.Node:
+            before = value(next(recorded))
+            if before.is_contiguous() and not value(new).is_contiguous():
+                if _is_constant(new):
+                    new = self.graph.create_node("get_attr", f"dense_{len(self.graph.nodes)}")
+                    new.meta["value"] = before.detach()
+                else:
+                    new = self.call(aten.clone.default, new, memory_format=torch.contiguous_format)
+            return new
+
+        return fx.node.map_arg(args, restore)
+
+    def _compact(self, node: Any) -> fx.Node:
+        """Return ``node`` without its broadcasting: it has size 1 where it only repeats."""
+        if node.target is aten.expand.default:
+            return node.args[0]
+        if _is_constant(node) and value(node).numel():
+            held = value(node)
+            return self.constant(held[tuple(slice(n) for n in _unbroadcast_shape(held))])
+        return node
+
+    def _expand(self, node: fx.Node, shape: Any) -> fx.Node:
+        if value(node).shape == shape:
+            return node
+        node = self._compact(node)
+        if value(node).numel() == torch.Size(shape).numel():
+            return self._reshape(node, list(shape))
+        return self.call(aten.expand.default, node, list(shape))
+
+    def _reshape(self, node: Any, shape: list[int]) -> fx.Node:
+        if node.target is aten.reshape.default:
+            node = node.args[0]
+        if list(value(node).shape) == shape:
+            return node
+        if node.target is aten.expand.default:
+            small = _unbroadcast_shape(value(node).reshape(shape))
+            if torch.Size(small).numel() == value(node.args[0]).numel():
+                return self._expand(self._reshape(node.args[0], small), torch.Size(shape))
+        return self.call(aten.reshape.default, node, shape)
+
+    def _sum(self, args: Any, kwargs: dict[str, Any], result: Tensor) -> fx.Node:
+        summand, full = args[0], value(args[0])
+        if full.numel() == result.numel():
+            return self._reshape(summand, list(result.shape))
+        dims = sorted(d % full.dim() for d in (args[1:] and args[1]) or range(full.dim()))
+        keep = kwargs.get("keepdim", len(args) > 2 and args[2])
+        small = self._compact(summand)
+        padded = [1] * (full.dim() - value(small).dim()) + list(value(small).shape)
+        repeats = torch.Size(full.shape[d] for d in dims if padded[d] == 1).numel()
+        total = self._reshape(small, padded)
+        if any(padded[d] != 1 for d in dims):
+            total = self.call(aten.sum.dim_IntList, total, dims, keep)
+        elif not keep:
+            total = self._reshape(total, [n for d, n in enumerate(padded) if d not in dims])
+        if repeats != 1:
+            total = self.call(aten.mul.Tensor, total, self.constant(result.new_tensor(repeats)))
+        return self._expand(total, result.shape)
+
+    def _pointwise(self, op: Any, args: Any, kwargs: dict[str, Any], result: Tensor) -> fx.Node:
+        # With mixed types, losing dimensions could change the type of the result.
+        types = {value(node).dtype for node in _nodes((args, kwargs))}
+        if len(types - {torch.bool}) > 1:
+            return self.call(op, *args, **kwargs)
+        args = fx.node.map_arg(args, self._compact)
+        if not kwargs and types == {result.dtype} and result.is_floating_point():
+            shorter = self._algebra(op, args, result)
+            if shorter is not None:
+                return shorter
+        return self.call(op, *args, **kwargs)
+
+    def _algebra(self, op: Any, args: Any, like: Tensor) -> fx.Node | None:
+        packet = op.overloadpacket
+        if op is aten.neg.default and args[0].target is op:
+            return args[0].args[0]
+        if op is aten.pow.Tensor_Scalar and args[1] in (1, 2):
+            return args[0] if args[1] == 1 else self.call(aten.mul.Tensor, args[0], args[0])
+        if packet is aten.rsub:
+            packet, args = aten.sub, args[::-1]
+        if packet not in _ARITHMETIC or len(args) != 2:
+            return None
+        # A Python number costs a conversion on every call.
+        a, b = (x if isinstance(x, fx.Node) else self.constant(like.new_tensor(x)) for x in args)
+        if packet in (aten.add, aten.mul) and _is_constant(a):
+            a, b = b, a
+        if _is_constant(b) and value(b).numel() == 1 and value(b).item() == _ARITHMETIC[packet]:
+            return a
+        if packet is aten.add and b.target is aten.neg.default:
+            return self.call(aten.sub.Tensor, a, b.args[0])
+        if packet is aten.add and a.target is aten.neg.default:
+            return self.call(aten.sub.Tensor, b, a.args[0])
+        return self.call(packet.Tensor, a, b)
