@@ -26,6 +26,20 @@ METHODS = {
 }
 
 
+class Grid(NamedTuple):
+    """Interval i is ``steps`` steps of ``sizes[i]`` from ``starts[i]``, by method ``name``."""
+
+    name: str
+    steps: int
+    starts: Tensor
+    sizes: Tensor
+
+    @property
+    def method(self) -> Method:
+        """The method's coefficients."""
+        return METHODS[self.name]
+
+
 def step(f: Field, method: Method, t: Tensor, h: Tensor, y: Tensor) -> Tensor:
     """Return the state one step of size ``h`` after ``(t, y)``."""
     slope = f(t, y)
@@ -37,16 +51,11 @@ def step(f: Field, method: Method, t: Tensor, h: Tensor, y: Tensor) -> Tensor:
     return y + h * total
 
 
-def unrolled(
-    f: Field, method: Method, steps: int, starts: Tensor, sizes: Tensor, y0: Tensor
-) -> Tensor:
-    """Take ``steps`` steps of ``sizes[i]`` from each ``starts[i]``, calling ``f`` at every stage.
-
-    Returns ``y0`` and the state after each interval, stacked.
-    """
+def unrolled(f: Field, grid: Grid, y0: Tensor) -> Tensor:
+    """Return ``y0`` and the state after each interval, stacked, calling ``f`` at every stage."""
     path = [y := y0]
-    for start, h in zip(starts, sizes, strict=True):
-        for index in range(steps):
-            y = step(f, method, start + index * h, h, y)
+    for start, h in zip(grid.starts, grid.sizes, strict=True):
+        for index in range(grid.steps):
+            y = step(f, grid.method, start + index * h, h, y)
         path.append(y)
     return torch.stack(path)
