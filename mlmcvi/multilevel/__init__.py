@@ -16,9 +16,11 @@ from .distributions import LevelDistribution, geometric, polynomial
 from .fixed import AllLevels, FixedLevel
 from .hierarchy import Hierarchy, Levels
 from .log_mean import LogMean, unbiased_log_mean
+from .nested import NestedExpectation
 from .randomized import RussianRoulette, SingleTerm
 from .report import LevelReport, level_report
 from .scheme import Scheme
+from .squared import squared_loss
 
 __all__ = [
     "Adaptive",
@@ -29,11 +31,13 @@ __all__ = [
     "LevelReport",
     "Levels",
     "LogMean",
+    "NestedExpectation",
     "RussianRoulette",
     "Scheme",
     "SingleTerm",
     "geometric",
     "level_report",
     "polynomial",
+    "squared_loss",
     "unbiased_log_mean",
 ]

@@ -111,6 +111,8 @@ class LevelDistribution(ABC):
         last = max_level if self.max_level is None else self.max_level
         if (min_level, last) == (self.min_level, self.max_level):
             return self
+        if last is not None and last < min_level:
+            raise ValueError(f"{self} ends below the hierarchy's coarsest level, {min_level}.")
         other = copy.copy(self)
         other.min_level, other.max_level, other._table = min_level, last, np.empty(0)
         return other

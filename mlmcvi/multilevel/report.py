@@ -188,9 +188,9 @@ def _fit_rates(differences: "pd.DataFrame") -> tuple[Rates, float]:
     if len(moments) > 1 and not moments.any():
         return Rates(math.inf, math.inf, _slope(differences["cost"])[0]), 0.0
     # Once rounding error takes over, the moments stop falling and say nothing about the rate.
-    lowest = int(moments.to_numpy().argmin()) if len(moments) else 0
-    if lowest and moments.iloc[lowest] < 1e-8 * moments.iloc[0]:
-        differences = differences.iloc[: lowest + 1]
+    floor = moments[moments > 0].min()
+    if floor < 1e-8 * moments.max():
+        differences = differences.iloc[: max(int((moments > 100 * floor).cummin().sum()), 2)]
     if len(differences) > 4:
         differences = differences.iloc[1:]  # the first difference is seldom on the asymptote
     clear = differences["mean"] > 2 * differences["mean_stderr"]
