@@ -1,0 +1,111 @@
+"""A pilot run chooses temperatures and kernels, which then stay fixed.
+
+A sampler that adapts to its own particles is biased. One that follows a fixed plan estimates
+unnormalised expectations without bias, however few its particles.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import MlmcviWarning, ModelError, NonFiniteError
+from . import moves, weights
+from .moves import Kernel
+from .problem import Population, Problem
+
+MAX_LATENTS = 500
+MAX_TEMPERATURES = 200
+_KEPT = 0.5  # the share of the effective sample that each rise in temperature keeps
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the pilot chose.
+
+    Attributes:
+        ladder: The temperatures after 0, each with its kernel; empty with an exact sampler.
+        finer: The kernel for all levels above the coarsest, if there are any.
+        roughness: About the particles in an island times the variance of its log evidence.
+    """
+
+    ladder: tuple[tuple[float, Kernel], ...]
+    finer: Kernel | None
+    roughness: float
+
+    def temper(
+        self, problem: Problem, islands: int, size: int, rng: np.random.Generator
+    ) -> tuple[Population, float, float]:
+        """Sample the coarsest posterior; also return the lowest ESS and the last acceptance."""
+        population = problem.start(islands, size, rng)
+        lowest, accepted = float(islands * size), float("nan")
+        for temperature, kernel in self.ladder:
+            population, log_weights = population.heated(temperature)
+            lowest = min(lowest, weights.ess(log_weights))
+            population = population.resampled(log_weights, rng)
+            population, accepted = kernel.apply(problem, population, rng)
+        return population, lowest, accepted
+
+
+def make_plan(
+    problem: Problem, size: int, rng: np.random.Generator, *, finer: bool
+) -> tuple[Plan, Population]:
+    """Run the pilot; return its plan, and its sample of the coarsest posterior."""
+    dim = problem.density.dim
+    if dim > MAX_LATENTS:
+        raise ModelError(
+            f"The model has {dim:,} latent numbers, and the sampler's gradient-free moves handle "
+            f"at most {MAX_LATENTS}. Expand the unknown in fewer basis functions, or use fit()."
+        )
+    population = problem.start(1, max(size, 32 * dim), rng)
+    size = population.z.shape[1]
+    ladder: list[tuple[float, Kernel]] = []
+    step, roughness, memory = 1.0, 0.0, 0.0
+    while population.temperature < 1:
+        temperature = _next_temperature(population, len(ladder))
+        population, log_weights = population.heated(temperature)
+        roughness += size / weights.ess(log_weights) - 1
+        population = population.resampled(log_weights, rng)
+        population, kernel, memory = moves.tune(problem, population, step, rng)
+        ladder.append((temperature, kernel))
+        step = kernel.step
+    _warn_if_stuck(memory, problem.level)
+
+    finer_kernel = None
+    if finer:
+        problem.plain_run(problem.level + 1)
+        refined, log_weights = population.refined(
+            *problem.log_parts(population.z, problem.level + 1)
+        )
+        roughness += size / weights.ess(log_weights) - 1
+        _, finer_kernel, _ = moves.tune(problem, refined.resampled(log_weights, rng), step, rng)
+    return Plan(tuple(ladder), finer_kernel, roughness), population
+
+
+def _next_temperature(population: Population, so_far: int) -> float:
+    alive, size = int(population.likelihood.isfinite().sum()), population.likelihood.numel()
+    if alive < weights.COLLAPSE * size:
+        raise NonFiniteError(
+            f"The weights collapsed at level {population.level}: the data are possible under only "
+            f"{alive} of {size:,} prior draws. Narrow the prior to where they are, or pass sampler=."
+        )
+    now = population.temperature
+    temperature = weights.next_temperature(population.likelihood, now, _KEPT)
+    if so_far == MAX_TEMPERATURES or temperature <= now:
+        raise NonFiniteError(
+            f"The weights collapsed at level {population.level}: {so_far} steps of tempering "
+            f"reached only the power {now:.3g} of the likelihood. Bring the prior closer to the "
+            "data, start from a larger noise, or pass sampler=."
+        )
+    return temperature
+
+
+def _warn_if_stuck(memory: float, level: int) -> None:
+    if memory > 0.8:
+        warnings.warn(
+            f"At level {level} the particles hardly move: after {moves.MAX_MOVES} moves their "
+            f"correlation with the start is {memory:.2f}. The posterior may have distant modes or "
+            "a narrow curved ridge. Reparameterise the model, or use more particles.",
+            MlmcviWarning,
+            stacklevel=4,
+        )
