@@ -34,7 +34,9 @@ def missing_compiler() -> str | None:
     return f"no C++ compiler was found (looked for {', '.join(names)}; set CXX to name one)"
 
 
-def compile_graph(graph: Graph, inputs: Sequence[Tensor]) -> Function:
+def compile_graph(
+    graph: Graph, inputs: Sequence[Tensor], *, checked: int | None = None
+) -> Function:
     """Return a function that does what ``graph`` does to contiguous tensors like ``inputs``."""
     if reason := missing_compiler():
         raise Uncompilable(reason)
@@ -49,7 +51,7 @@ def compile_graph(graph: Graph, inputs: Sequence[Tensor]) -> Function:
     except Exception as error:  # a missing header, a read-only cache, an unsupported operator
         summary = str(error).strip().partition("\n")[0][:200]
         raise Uncompilable(f"Inductor failed ({type(error).__name__}: {summary})") from error
-    if not all(map(agree, graph(*examples), result)):
+    if not all(map(agree, graph(*examples)[:checked], result)):
         raise Uncompilable("the compiled code gave another result than the graph")
     return lambda *tensors: kernel([*tensors, *constants])
 
@@ -70,7 +72,7 @@ def _inductor(module: fx.GraphModule, examples: list[Tensor]) -> Any:
     fakes = [node.meta["val"] for node in lowered.graph.nodes if node.op == "placeholder"]
     mode = detect_fake_mode(fakes)
     output = lowered.graph.output_node()
-    output.meta["user_visible_output_idxs"] = list(range(len(output.all_input_nodes)))
+    output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
     output.meta["original_output_strides"] = [x.meta["val"].stride() for x in output.args[0]]  # type: ignore
     options = {"size_asserts": False, "compile_threads": 1, "alignment_asserts": False}
     with config.patch(options), V.set_fake_mode(mode), tracing(TracingContext(mode)):

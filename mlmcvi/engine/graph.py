@@ -27,6 +27,7 @@ class Graph:
 
     def __init__(self, nodes: fx.Graph, captured: list[Tensor]) -> None:
         self.nodes = nodes
+        self.seconds = sum(map(_seconds, nodes.nodes))  # a rough cost that is the same every time
         self._replay = _generate(nodes)
         self._captured = [(x, x._version) for x in captured if not x.is_inference()]
         for node in nodes.nodes:
@@ -42,12 +43,13 @@ class Graph:
         return any(x._version != version for x, version in self._captured)
 
 
-def record(fn: Function, inputs: Sequence[Tensor]) -> Graph:
+def record(fn: Function, inputs: Sequence[Tensor], *, checked: int | None = None) -> Graph:
     """Record ``fn(*inputs)``, which returns a list of tensors and may call vmap and autograd.
 
     Everything that ``fn`` reaches other than through its inputs becomes a constant. Raises
     `Unrecordable` if ``fn`` draws random numbers, writes to a tensor that it did not make, or lets
-    Python or a shape depend on the values of its inputs.
+    Python or a shape depend on the values of its inputs. The first ``checked`` results (by
+    default all) are compared with those of the simplified graph.
     """
     recording = trace(fn, inputs)
     with torch.no_grad():
@@ -56,7 +58,7 @@ def record(fn: Function, inputs: Sequence[Tensor]) -> Graph:
         except (RuntimeError, TypeError, IndexError) as error:
             raise Unrecordable(f"its graph cannot be simplified ({error})") from error
         before, after = (_outputs(graph) for graph in (recording.graph, nodes))
-        if not all(map(agree, before, after)):
+        if not all(map(agree, before[:checked], after)):
             raise Unrecordable("simplifying its graph changed the result")
         return Graph(nodes, [x for x in recording.captured if x.numel()])
 
@@ -78,6 +80,14 @@ def agree(a: Tensor, b: Tensor, slack: float = 0.0) -> bool:
 def _outputs(graph: fx.Graph) -> list[Tensor]:
     outputs: Any = graph.output_node().args[0]
     return [value(node) for node in outputs]
+
+
+def _seconds(node: fx.Node) -> float:
+    if node.op != "call_function":
+        return 0.0
+    made = value(node)
+    fills_memory = isinstance(made, Tensor) and not getattr(node.target, "is_view", False)
+    return 2e-6 + (4e-10 * made.numel() if fills_memory else 0.0)
 
 
 def _fastest(node: fx.Node) -> Any:

@@ -1,69 +1,101 @@
-"""Notices Python state that a program changes as it runs, which no recording can follow.
+"""Notices when the Python state that a program can reach changes, which no recording can follow.
 
-A guide that counts its calls behaves the same for hundreds of them before it changes, so comparing
-results alone would miss it: a replay makes no calls. Compare `fingerprint` before and after a run.
+A guide that counts its calls may behave the same for hundreds of them before it changes, so
+comparing results alone would miss it: a replay makes no calls.
 """
 
 import functools
 import random
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-_DEPTH = 6
+_DEPTH = 7
 _ITEMS = 200  # of a longer container, only the length is watched
 _SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _LIBRARIES = ("torch", "pyro", "numpy", "scipy", "pandas", "mlmcvi", "builtins", "logging")
+_MODULE_INTERNALS = ("_pyro", "_plates", "_forward", "_backward", "_state_dict", "_load_state")
+
+Reader = Callable[[], Any]
 
 
-def fingerprint(*roots: Any) -> dict[str, Any]:
-    """Map a name for each piece of mutable state that ``roots`` can reach to its current value."""
-    found: dict[str, Any] = {
-        "np.random": _numpy_position(np.random.get_state(legacy=False)),
-        "random": hash(random.getstate()),
-    }
-    seen: set[int] = set()
-    level = [(getattr(root, "__name__", type(root).__name__), root) for root in roots]
-    for _ in range(_DEPTH):
-        below: list[tuple[str, Any]] = []
-        for name, item in level:
-            if isinstance(item, _SCALARS):
-                found[name] = repr(item)
-            elif id(item) not in seen:
-                seen.add(id(item))
-                found[name] = _summary(item)
-                below += [(f"{name}.{key}", child) for key, child in _children(item)]
-        level = below
-    return found
+class Watch:
+    """Remembers the closures, globals and attributes that ``roots`` can reach."""
+
+    def __init__(self, *roots: Any) -> None:
+        self._links: list[tuple[str, Reader, Any]] = []
+        self._contents: list[tuple[str, Reader, Any]] = []
+        self._generators: list[tuple[str, Reader, Any]] = []
+        seen: set[int] = set()
+        level = [(getattr(root, "__name__", type(root).__name__), root) for root in roots]
+        level += [("np.random", np.random.mtrand._rand), ("random", random._inst)]
+        for _ in range(_DEPTH):
+            below: list[tuple[str, Any]] = []
+            for name, item in level:
+                if not isinstance(item, _SCALARS) and id(item) not in seen:
+                    seen.add(id(item))
+                    below += self._visit(name, item)
+            level = below
+
+    def change(self, generators: bool = True) -> str | None:
+        """Name something that has changed since, if anything has.
+
+        Without the random number generators this takes microseconds.
+        """
+        try:
+            for name, read, before in (self._generators if generators else []) + self._contents:
+                if read() != before:
+                    return name
+            for name, read, before in self._links:
+                now = read()
+                if now is not before and not (isinstance(now, _SCALARS) and _equal(now, before)):
+                    return name
+        except (LookupError, ValueError):  # deleted
+            return name
+        return None
+
+    def is_generator(self, name: str) -> bool:
+        return any(name == known for known, _, _ in self._generators)
+
+    def _visit(self, name: str, item: Any) -> list[tuple[str, Any]]:
+        if isinstance(item, _GENERATORS):
+            self._generators.append((name, lambda: _position(item), _position(item)))
+            return []
+        if content := _content(item):
+            self._contents.append((name, content, content()))
+        children = [(f"{name}.{key}", read, read()) for key, read in _links(item)]
+        self._links += children
+        return [(path, child) for path, _, child in children]
 
 
-def first_change(before: dict[str, Any], after: dict[str, Any]) -> str | None:
-    """Return the name of a piece of state that differs between two fingerprints, if any does."""
-    return next((name for name in before if before[name] != after.get(name, before[name])), None)
+def _equal(now: Any, before: Any) -> bool:
+    return type(now) is type(before) and bool(now == before)
 
 
-def _numpy_position(state: Any) -> str:
-    return repr({k: v[:4] if k == "key" else v for k, v in state["state"].items()})
+def _position(generator: Any) -> Any:
+    if isinstance(generator, random.Random):
+        return hash(generator.getstate())
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy().tobytes()
+    legacy = isinstance(generator, np.random.RandomState)
+    state = generator.get_state(legacy=False) if legacy else generator.bit_generator.state
+    parts = [*state["state"].values(), *(v for k, v in state.items() if k != "state")]
+    return [x.tobytes() if isinstance(x, np.ndarray) else x for x in parts]
 
 
-def _summary(item: Any) -> Any:
-    if isinstance(item, torch.Tensor):
-        return None if item.requires_grad or item.is_inference() else (id(item), item._version)
+def _content(item: Any) -> Reader | None:
+    if isinstance(item, torch.Tensor) and not (item.requires_grad or item.is_inference()):
+        return lambda: item._version
     if isinstance(item, np.ndarray):
-        return hash(item.flat[:_ITEMS].tobytes())
-    if isinstance(item, np.random.Generator):
-        return _numpy_position(item.bit_generator.state)
-    if isinstance(item, np.random.RandomState):
-        return _numpy_position(item.get_state(legacy=False))
-    if isinstance(item, random.Random):
-        return hash(item.getstate())
+        return lambda: item.flat[:_ITEMS].tobytes()
     if isinstance(item, list | dict | set):
-        return len(item)
+        return item.__len__
     if isinstance(item, Iterator) and type(item).__module__ == "itertools":
-        return repr(item)
+        return item.__repr__
     return None
 
 
@@ -71,39 +103,46 @@ def _from_library(item: Any) -> bool:
     return (getattr(item, "__module__", None) or "").split(".")[0] in _LIBRARIES
 
 
-def _children(item: Any) -> list[tuple[Any, Any]]:
-    if isinstance(item, dict):
-        return list(item.items()) if len(item) <= _ITEMS else []
-    if isinstance(item, list | tuple):
-        return list(enumerate(item)) if len(item) <= _ITEMS else []
+def _entries(holder: Any, keys: Iterable[Any]) -> list[tuple[Any, Reader]]:
+    return [(key, functools.partial(holder.__getitem__, key)) for key in keys]
+
+
+def _attributes(item: Any, *names: str) -> list[tuple[Any, Reader]]:
+    return [(name.strip("_"), functools.partial(getattr, item, name)) for name in names]
+
+
+def _links(item: Any) -> list[tuple[Any, Reader]]:
+    if isinstance(item, dict | list | tuple):
+        keys = item if isinstance(item, dict) else range(len(item))
+        return _entries(item, keys) if len(item) <= _ITEMS else []
     if isinstance(item, functools.partial):
-        return [("func", item.func), ("args", item.args), ("keywords", item.keywords)]
+        return _attributes(item, "func", "args", "keywords")
     if isinstance(item, types.MethodType):
-        return [("self", item.__self__), (item.__name__, item.__func__)]
+        return _attributes(item, "__self__", "__func__")
     if isinstance(item, types.FunctionType):
-        return _reachable_from_function(item)
-    if isinstance(item, types.ModuleType) or not hasattr(item, "__dict__"):
+        return _function_links(item)
+    if isinstance(item, types.ModuleType | torch.Tensor) or not hasattr(item, "__dict__"):
         return []
+    own = vars(item)
     if isinstance(item, type):
-        return [] if _from_library(item) else list(vars(item).items())
+        return [] if _from_library(item) else _entries(own, (k for k in own if k != "__dict__"))
     if isinstance(item, torch.nn.Module):
-        own = [(k, v) for k, v in vars(item).items() if not k.startswith(("_pyro", "_plates"))]
-        return [*own, ("class", type(item))]
-    if _from_library(type(item)):  # a handler, say: only what it wraps can hold the user's state
-        return [(k, v) for k, v in vars(item).items() if callable(v)]
-    return [*vars(item).items(), ("class", type(item))]
+        keys = [key for key in own if not key.startswith(_MODULE_INTERNALS)]
+    elif _from_library(type(item)):  # a handler, say: only what it wraps holds the user's state
+        keys = [key for key in own if callable(own[key]) or key in ("scale", "mask")]
+    else:
+        keys = list(own)
+    return _entries(own, keys) + _attributes(item, "__class__")
 
 
-def _reachable_from_function(fn: types.FunctionType) -> list[tuple[Any, Any]]:
-    found: list[tuple[Any, Any]] = [*vars(fn).items(), ("defaults", fn.__defaults__)]
+def _function_links(fn: types.FunctionType) -> list[tuple[Any, Reader]]:
+    found = _entries(vars(fn), vars(fn)) + _attributes(fn, "__defaults__")
     for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
-        try:
-            found.append((name, cell.cell_contents))
-        except ValueError:  # not yet assigned
-            continue
+        if cell != types.CellType():  # an empty cell is a variable that is not yet assigned
+            found.append((name, functools.partial(getattr, cell, "cell_contents")))
     if not _from_library(fn):
         codes = [fn.__code__]
         for code in codes:
             codes += [c for c in code.co_consts if isinstance(c, types.CodeType)]
-            found += [(n, fn.__globals__[n]) for n in code.co_names if n in fn.__globals__]
+            found += _entries(fn.__globals__, (n for n in code.co_names if n in fn.__globals__))
     return found

@@ -1,0 +1,33 @@
+"""Plain Monte Carlo."""
+
+from typing import Any
+
+from .sampled import SampledELBO
+
+
+class MCTraceELBO(SampledELBO):
+    """The estimator of Pyro's ``Trace_ELBO``: the mean gradient over independent draws.
+
+    Args:
+        num_particles: Draws for each step.
+        stick_the_landing: Leave out the score of log q wherever that is unbiased. It lowers the
+            variance as the guide nears the posterior.
+        backend: ``"auto"``, ``"loop"``, ``"vmap"``, ``"graph"`` or ``"compiled"``. Naming one of
+            the last two promises that the program depends only on its arguments, parameters and
+            noise.
+        seed: Seeds the draws. With None they follow ``pyro.set_rng_seed``.
+        **options: Those of ``Trace_ELBO``. Draws are batched whatever ``vectorize_particles`` is.
+    """
+
+    def __init__(
+        self,
+        num_particles: int = 1,
+        *,
+        stick_the_landing: bool = False,
+        backend: str = "auto",
+        seed: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            num_particles, "iid", stick_the_landing, backend=backend, seed=seed, **options
+        )

@@ -1,0 +1,75 @@
+"""The estimators of ``Trace_ELBO``'s loss: a kind of noise and a rule, run by the engine."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..engine.call import Call
+from ..engine.core import Draws, Engine
+from ..engine.replay import Run
+from ..engine.step import Carry, Outcome, Rule, State
+from ..engine.survey import Survey
+from ..errors import check_choice
+from .base import Estimate, Estimator, Model
+from .rules import Plain
+
+
+class SampledELBO(Estimator):
+    """The mean gradient over ``num_particles`` draws; a subclass may `_choose` another rule."""
+
+    def __init__(
+        self, num_particles: int, noise: str, stick_the_landing: bool, **options: Any
+    ) -> None:
+        super().__init__(num_particles, **options)
+        self.noise = noise
+        self.stick_the_landing = check_choice("stick_the_landing", stick_the_landing, (True, False))
+
+    def _value(self, model: Model, guide: Model, call: Call) -> float:
+        engine = self._engine(model, guide, self.stick_the_landing)
+        draws = Draws(self.noise, self._loss_seeds.next(), self.num_particles)
+        return engine.attempt(call, lambda survey: engine.loss(survey, call, draws))
+
+    def _estimate(self, model: Model, guide: Model, call: Call, run: Run | None) -> Estimate:
+        engine = self._engine(model, guide, self.stick_the_landing)
+        seed = self._seeds.next()
+        return engine.attempt(call, lambda survey: self._step(engine, survey, call, seed, run))
+
+    def _step(
+        self, engine: Engine, survey: Survey, call: Call, seed: int, run: Run | None
+    ) -> Estimate:
+        parameters = survey.parameters
+        fused = run.fuse(survey) if run and run.fuse else None
+        theta = fused.theta if fused else parameters.read()
+        rule, state, count, usual = self._choose(survey, call)
+        draws = Draws(self.noise, seed, count, usual)
+        carry = Carry(theta, state, fused.state if fused else [])
+        update = fused.update if fused else None
+        if run and run.ranks:
+            outcome, draws = run.ranks.advance(
+                engine, survey, call, rule, carry, draws, run, update
+            )
+        else:
+            outcome = engine.advance(survey, call, rule, carry, draws, run, update, once=not usual)
+        self.evaluations += rule.groups * count
+        loss, largest = outcome.summary.tolist()
+        if not math.isfinite(largest):
+            problem = engine.diagnose(survey, call, theta, draws, rule.groups)
+            return Estimate(parameters, loss, None, (), count, problem)
+        self._keep(survey, call, theta, outcome)
+        if fused:
+            fused.theta, fused.state = outcome.carry.theta, outcome.carry.update_state
+            return Estimate(parameters, loss, None, (), count)
+        # A recursion has a gradient also for a parameter that this step's draws did not use.
+        names = [name for name in parameters.named if state or name in survey.touched]
+        return Estimate(parameters, loss, outcome.gradient, names, count)
+
+    def _choose(self, survey: Survey, call: Call) -> tuple[Rule, State, int, int | None]:
+        """Return the step's rule, its state, its draws, and the draws that it will usually have.
+
+        The last is None for a rule that only starts a recursion.
+        """
+        return Plain(), [], self.num_particles, self.num_particles
+
+    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
+        """Take over the state that a finite step has produced."""

@@ -1,0 +1,58 @@
+"""The arguments of a model, taken apart into tensors and the rest."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import keystr, tree_flatten, tree_flatten_with_path, tree_unflatten
+
+_PLAIN = (bool, int, float, str, type(None))
+
+
+class Call:
+    """One ``(args, kwargs)``. Reuse the object for as long as the arguments stay the same."""
+
+    def __init__(self, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> None:
+        self.args, self.kwargs = tuple(args), dict(kwargs or {})
+        self._leaves, self._structure = tree_flatten((self.args, self.kwargs))
+        self.tensors: list[Tensor] = [x for x in self._leaves if isinstance(x, Tensor)]
+        self.others = [x for x in self._leaves if not isinstance(x, Tensor)]
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Call":
+        remaining = iter(tensors)
+        leaves = [next(remaining) if isinstance(x, Tensor) else x for x in self._leaves]
+        return Call(*tree_unflatten(leaves, self._structure))
+
+    @cached_property
+    def shapes(self) -> tuple[Any, ...]:
+        """Equal for calls that one survey is likely to serve; numbers may differ."""
+        return tuple(
+            (x.shape, x.dtype, x.device, x.requires_grad)
+            if isinstance(x, Tensor)
+            else (x if isinstance(x, bool | str) else type(x))
+            for x in self._leaves
+        )
+
+    @cached_property
+    def settings(self) -> tuple[Any, ...]:
+        """The arguments whose change means another objective. An integer may number a batch."""
+        return tuple(x for x in self.others if isinstance(x, bool | float | str | None))
+
+    def key(self, same_tensors: bool) -> tuple[Any, ...]:
+        """Equal for calls that differ in nothing, or in nothing but the values in their tensors."""
+        return (self._form, *map(id, self.tensors)) if same_tensors else (self._form,)
+
+    @cached_property
+    def _form(self) -> frozenset[Any]:  # a frozenset keeps its hash
+        others = tuple(x if isinstance(x, _PLAIN) else id(x) for x in self.others)
+        return frozenset([(self.shapes, others, self._structure)])
+
+    def find_nan(self) -> str | None:
+        """Describe the first NaN in the arguments, if there is one."""
+        for path, x in tree_flatten_with_path({"args": self.args, **self.kwargs})[0]:
+            if isinstance(x, Tensor) and x.layout == torch.strided and x.isnan().any():
+                name = f"{path[0].key}{keystr(path[1:])}"  # type: ignore[attr-defined]
+                return f"{name} has NaN at index {x.isnan().nonzero()[0].tolist()}"
+        return None

@@ -1,0 +1,240 @@
+"""Replaces torch's samplers with functions of one row of supplied noise."""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import dirichlet as torch_dirichlet
+from torch.overrides import TorchFunctionMode
+
+from .. import noise
+from . import gamma
+
+Key = tuple[Any, ...]
+
+
+class Stale(Exception):
+    """The program did something that its survey did not see, so it needs a new one."""
+
+
+@dataclass
+class Layout:
+    """Which columns of a row of noise serve which sampler.
+
+    Blocks are keyed by site, because a discrete branch shifts positions. The last two columns seed
+    whatever has no block.
+    """
+
+    blocks: dict[Key, slice] = field(default_factory=dict)
+    subsets: list[noise.Subset] = field(default_factory=list)
+    width: int = 2
+
+    def add(self, key: Key, count: int) -> int:
+        start = self.width - 2
+        self.blocks[key] = slice(start, start + count)
+        self.width += count
+        return start
+
+    @property
+    def outside_sites(self) -> bool:
+        """Whether anything samples outside ``pyro.sample``, as dropout does."""
+        return any(key[0] is None for key in self.blocks)
+
+
+def row_seed(row: Tensor) -> int:
+    """Return the seed that a row carries for samplers without a block."""
+    return noise.mix(*(bits % 2**noise.BITS for bits in row[-2:].tolist()))
+
+
+class Feed(TorchFunctionMode):
+    """Serves one draw's noise. Under vmap, ``row`` is batched and ``seed`` is None.
+
+    With a seed, samplers that the layout lacks get noise made from it, and are added to ``found``.
+    """
+
+    def __init__(self, layout: Layout, row: Tensor, seed: int | None = None) -> None:
+        super().__init__()
+        self.layout, self.row, self.seed = layout, row, seed
+        self.found = Layout()
+        self._site: str | None = None
+        self._counts: dict[str | None, int] = {}
+        self._cache: dict[tuple[str, torch.dtype], Tensor] = {}
+        self._active = False
+
+    @contextmanager
+    def active(self, site: str | None = None) -> Iterator[None]:
+        """Replace the samplers inside the block, which draws the value of ``site`` if given."""
+        outer = self._site, self._active, torch_dirichlet._Dirichlet
+        self._site, self._active = site, True
+        # Dirichlet samples inside an autograd.Function, which a mode cannot see.
+        torch_dirichlet._Dirichlet = self  # type: ignore
+        try:
+            if outer[1]:
+                yield
+            else:
+                with self:
+                    yield
+        finally:
+            self._site, self._active, torch_dirichlet._Dirichlet = outer  # type: ignore
+
+    def apply(self, concentration: Tensor) -> Tensor:
+        """Stand in for torch's Dirichlet sampler."""
+        u = self.take("uniform", concentration.shape, torch.float64, concentration.device)
+        return gamma.dirichlet(concentration, u)
+
+    def indices(self, plate: str, count: int, size: int) -> Tensor:
+        """Return a plate's minibatch: ``count`` distinct indices below ``size``."""
+        key = (plate, "subsample", self._next(plate), count, size)
+        if key in self.layout.blocks:
+            return self.row[self.layout.blocks[key]].long()
+        generator = self._generator(key)
+        self.found.subsets.append(noise.Subset(self.found.add(key, count), count, size))
+        return torch.randperm(size, generator=generator, device="cpu")[:count]
+
+    def take(self, kind: str, shape: Sequence[int], dtype: Any, device: Any) -> Tensor:
+        """Return the next block of ``"uniform"`` or ``"normal"`` noise."""
+        dtype = dtype or torch.get_default_dtype()
+        count = math.prod(shape)
+        key = (self._site, self._next(self._site), count)
+        if key in self.layout.blocks:
+            if (kind, dtype) not in self._cache:
+                self._cache[kind, dtype] = _transform(kind, self.row, dtype)
+            block = self._cache[kind, dtype][self.layout.blocks[key]]
+        else:
+            generator = self._generator(key)
+            self.found.add(key, count)
+            bits = torch.randint(2**noise.BITS, (count,), generator=generator, device="cpu")
+            block = _transform(kind, bits, dtype)
+        device = device or torch.get_default_device()
+        return block.reshape(tuple(shape)).to(device=device, dtype=dtype, copy=True)
+
+    def like(self, kind: str, x: Tensor) -> Tensor:
+        return self.take(kind, x.shape, x.dtype if x.is_floating_point() else None, x.device)
+
+    def fill(self, x: Tensor, values: Tensor) -> Tensor:
+        """Finish an in-place sampler. Under vmap it cannot write, so callers must use its result;
+        the survey's comparison with the loop backend catches any that do not."""
+        return values.to(x.dtype) if self.seed is None else x.copy_(values)
+
+    def _next(self, site: str | None) -> int:
+        self._counts[site] = self._counts.get(site, -1) + 1
+        return self._counts[site]
+
+    def _generator(self, key: Key) -> torch.Generator:
+        if self.seed is None:
+            raise Stale(f"the noise of site {key[0]!r} has changed")
+        return torch.Generator().manual_seed(noise.mix(self.seed, zlib.crc32(repr(key).encode())))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        sampler = _SAMPLERS.get(func)
+        if sampler is not None:
+            options = {k: v for k, v in (kwargs or {}).items() if v is not None}
+            if options.keys() <= _UNDERSTOOD:
+                result = sampler(self, *args, **options)
+                if result is not NotImplemented:
+                    return result
+        return func(*args, **(kwargs or {}))
+
+
+def _transform(kind: str, bits: Tensor, dtype: torch.dtype) -> Tensor:
+    u = noise.uniform(bits, dtype)
+    return noise.normal(u) if kind == "normal" else u
+
+
+def _fresh(kind: str) -> Callable[..., Tensor]:
+    def sampler(
+        feed: Feed, *dims: Any, size: Any = None, dtype: Any = None, device: Any = None
+    ) -> Any:
+        if dtype is not None and dtype.is_complex:
+            return NotImplemented
+        if size is None:
+            size = dims[0] if dims and isinstance(dims[0], Sequence) else dims
+        return feed.take(kind, size, dtype, device)
+
+    return sampler
+
+
+def _like(kind: str) -> Callable[..., Tensor]:
+    def sampler(feed: Feed, x: Tensor, dtype: Any = None, device: Any = None) -> Tensor:
+        return _fresh(kind)(feed, x.shape, dtype=dtype or x.dtype, device=device or x.device)
+
+    return sampler
+
+
+def _in_place(kind: str, transform: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def sampler(feed: Feed, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+        if x.is_complex():
+            return NotImplemented
+        return feed.fill(x, transform(feed.like(kind, x), *args, **kwargs))
+
+    return sampler
+
+
+def _shifted(z: Tensor, mean: Any = None, std: Any = None) -> Tensor:
+    z = z if std is None else z * std
+    return z if mean is None else z + mean
+
+
+def _normal(feed: Feed, mean: Any, std: Any = 1.0, size: Any = None, **like: Any) -> Tensor:
+    if size is not None:
+        return _shifted(_fresh("normal")(feed, size, **like), mean, std)
+    return _shifted(feed.like("normal", mean + std), mean, std).detach()
+
+
+def _bernoulli(feed: Feed, x: Tensor, p: Any = None) -> Tensor:
+    return (feed.like("uniform", x) < (x if p is None else p)).to(x.dtype)
+
+
+def _multinomial(feed: Feed, weights: Tensor, num_samples: int, replacement: bool = False) -> Any:
+    if num_samples > 1 and not replacement:
+        return NotImplemented
+    totals = weights.detach().cumsum(-1)
+    u = feed.take("uniform", (*weights.shape[:-1], num_samples), weights.dtype, weights.device)
+    return (totals.unsqueeze(-2) < (u * totals[..., -1:]).unsqueeze(-1)).sum(-1)
+
+
+def _randperm(feed: Feed, n: int, dtype: Any = torch.int64, device: Any = None) -> Tensor:
+    return feed.take("uniform", (n,), torch.float64, device).argsort().to(dtype)
+
+
+def _dropout(
+    feed: Feed, x: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
+) -> Any:
+    if not training or not 0 < p < 1:
+        return NotImplemented
+    keep = (feed.like("uniform", x) >= p).to(x.dtype) / (1 - p)
+    return x.mul_(keep) if inplace else x * keep
+
+
+# Any other keyword (generator, out, requires_grad) leaves the call to torch.
+_UNDERSTOOD = {"size", "dtype", "device", "mean", "std", "p", "training", "inplace", "lambd"}
+_UNDERSTOOD |= {"num_samples", "replacement", "median", "sigma"}
+
+_SAMPLERS: dict[Any, Callable[..., Any]] = {
+    torch.randn: _fresh("normal"),
+    torch.rand: _fresh("uniform"),
+    torch.randn_like: _like("normal"),
+    torch.rand_like: _like("uniform"),
+    torch.normal: _normal,
+    torch.bernoulli: _bernoulli,
+    Tensor.bernoulli: _bernoulli,
+    torch.multinomial: _multinomial,
+    Tensor.multinomial: _multinomial,
+    torch.randperm: _randperm,
+    torch.nn.functional.dropout: _dropout,
+    torch._standard_gamma: lambda feed, shape: gamma.standard_gamma(
+        shape, feed.like("uniform", shape)
+    ),
+    Tensor.normal_: _in_place("normal", _shifted),
+    Tensor.uniform_: _in_place("uniform", lambda u, low=0.0, high=1.0: low + (high - low) * u),
+    Tensor.exponential_: _in_place("uniform", lambda u, lambd=1.0: -torch.log1p(-u) / lambd),
+    Tensor.bernoulli_: _in_place("uniform", lambda u, p=0.5: u < p),
+    Tensor.cauchy_: _in_place(
+        "uniform", lambda u, median=0.0, sigma=1.0: median + sigma * torch.tan(math.pi * (u - 0.5))
+    ),
+}

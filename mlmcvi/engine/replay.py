@@ -1,0 +1,133 @@
+"""Recorded steps: when to make one, when to compile it, and how it is audited."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ReplayError
+from . import vmap
+from .call import Call
+from .compiled import Uncompilable, compile_graph
+from .graph import Graph, Unrecordable, agree, record
+from .state import Watch
+from .step import Carry, Outcome, Rule, Update, step
+from .survey import Survey
+
+_COMPILE_SECONDS = 20.0  # with a cold cache
+_COMPILE_SAVING = 0.75  # the share of a replay's time that compiling removes
+
+
+@dataclass
+class Run:
+    """What the loop around an estimator tells it about the current step."""
+
+    steps_left: int
+    replay: bool = True  # whether "auto" may record
+    fixed: bool = True  # whether nothing but the step runs, on the same arguments every time
+    first: bool = False  # user code has run since the last step, so a recording may be outdated
+    audit: bool = False
+    fuse: Callable[[Survey], Any] | None = None  # returns a `Fused` optimiser or None
+    ranks: Any = None  # a `Ranks`, when the work is split among processes
+
+
+class Outdated(ReplayError):
+    """A recording no longer does what the program does.
+
+    ``just_now`` tells that the program changed after the previous step, so earlier steps stand.
+    """
+
+    def __init__(self, cause: str | None, just_now: bool) -> None:
+        self.reason = "its result changed though its arguments, parameters and noise did not" + (
+            f" ({cause} has changed)" if cause else ""
+        )
+        self.just_now = just_now
+        super().__init__(
+            f"The program cannot be replayed: {self.reason}. Pass what changes as a tensor "
+            'argument, or use backend="auto" or "vmap".'
+        )
+
+
+class Replay:
+    """`step` for one survey, rule, optimiser and kind of call, recorded on its first inputs."""
+
+    def __init__(
+        self, survey: Survey, rule: Rule, update: Update | None, call: Call, fixed: bool
+    ) -> None:
+        self.survey, self._rule, self._update = survey, rule, update
+        self._call, self._fixed = call, fixed  # the tensors of a fixed call become constants
+        self.graph: Graph | None = None
+        self.compiled: Callable[..., Any] | None = None
+        self.no_compiling: str | None = None
+        self.uses = self.recordings = 0
+        self._counts = 0, 0
+
+    def repays_compiling(self, steps: int) -> bool:
+        """Judged by a count and not by a clock, so that a seed gives the same run every time."""
+        seconds = self.graph.seconds if self.graph else 0.0
+        return steps * seconds * _COMPILE_SAVING > _COMPILE_SECONDS
+
+    def inputs(self, call: Call, carry: Carry, *chunk: Tensor) -> list[Tensor]:
+        self._counts = len(carry.rule_state), len(carry.update_state)
+        data = () if self._fixed else (x.contiguous() for x in call.tensors)
+        return [*chunk, carry.theta, *carry.rule_state, *carry.update_state, *data]
+
+    def refresh(self, inputs: list[Tensor], run: Run | None) -> None:
+        """Make sure that the recording is right for ``inputs``, as far as ``run`` asks."""
+        self.uses += 1
+        if self.graph is None or self.graph.stale():
+            self._adopt(self._record(inputs))
+            return
+        due = run.audit if run else self.uses & (self.uses - 1) == 0
+        cause = None if run and run.fixed and not due else self._watch.change(generators=False)
+        if not (due or cause):
+            return
+        replayed = self.graph(*inputs)[0]
+        if not cause:
+            eager = self._flat_step(*inputs)[0]
+            if agree(eager[:, :1], replayed[:, :1]) and agree(eager[:, 1:], replayed[:, 1:]):
+                return
+        # Rounding can explain a difference from the eager program, but none from a new recording.
+        fresh = self._record(inputs)
+        if not torch.allclose(fresh(*inputs)[0], replayed, 0.0, 0.0, equal_nan=True):
+            if not (run and run.first):
+                raise Outdated(cause, just_now=bool(cause) and not (run and run.fixed))
+            self._adopt(fresh)
+
+    def compile(self, inputs: list[Tensor]) -> None:
+        if self.graph and not self.compiled and not self.no_compiling:
+            try:
+                self.compiled = compile_graph(self.graph, inputs, checked=1)
+            except Uncompilable as error:
+                self.no_compiling = str(error)
+
+    def __call__(self, inputs: list[Tensor]) -> Outcome:
+        function: Any = self.compiled or self.graph
+        sums, summary, gradient, theta, *states = function(*inputs)
+        split = len(states) - self._counts[1]
+        return Outcome(sums, summary, gradient, Carry(theta, states[:split], states[split:]))
+
+    def _adopt(self, graph: Graph) -> None:
+        self.graph, self.compiled = graph, None
+        self.recordings += 1
+
+    def _record(self, inputs: list[Tensor]) -> Graph:
+        if self._fixed is False and any(x.requires_grad for x in self._call.tensors):
+            raise Unrecordable("an argument requires a gradient")
+        program = self.survey.program
+        graph = record(self._flat_step, inputs, checked=1)
+        self._watch = Watch(program.model, program.guide, *self._call.others)
+        return graph
+
+    def _flat_step(
+        self, sums: Tensor, bits: Tensor, weights: Tensor, theta: Tensor, *rest: Tensor
+    ) -> list[Tensor]:
+        first, second = self._counts[0], sum(self._counts)
+        carry = Carry(theta, list(rest[:first]), list(rest[first:second]))
+        call = self._call if self._fixed else self._call.with_tensors(rest[second:])
+        *results, after = step(
+            vmap, self.survey, self._rule, self._update, call, carry, sums, bits, weights
+        )
+        return [*results, after.theta, *after.rule_state, *after.update_state]  # type: ignore
