@@ -134,16 +134,16 @@ def _batching_rule(operator: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
-_ARGUMENTS = "int loop, str method, int steps, Tensor starts, Tensor sizes, Tensor[] inputs"
+def _define(name: str, rest: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
+    shared = "int loop, str method, int steps, Tensor starts, Tensor sizes, Tensor[] inputs"
+    _library.define(f"{name}({shared}{rest}")
+    _library.impl(name, kernel, "CompositeExplicitAutograd")
+    operator = getattr(torch.ops.mlmcvi, name).default
+    torch.library.register_fake(operator, fake, lib=_library)
+    torch.library.register_vmap(operator, _batching_rule(operator), lib=_library)
+
+
 _library = torch.library.Library("mlmcvi", "FRAGMENT")
-_library.define(f"ode_solve({_ARGUMENTS}) -> Tensor")
-_library.define(f"ode_adjoint({_ARGUMENTS}, Tensor path, Tensor cotangent) -> Tensor[]")
-for _name, _kernel, _fake in [
-    ("ode_solve", _solve, _fake_solve),
-    ("ode_adjoint", _adjoint, _fake_adjoint),
-]:
-    _library.impl(_name, _kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"mlmcvi::{_name}", _fake, lib=_library)
-    _rule = _batching_rule(getattr(torch.ops.mlmcvi, _name).default)
-    torch.library.register_vmap(f"mlmcvi::{_name}", _rule, lib=_library)
+_define("ode_solve", ") -> Tensor", _solve, _fake_solve)
+_define("ode_adjoint", ", Tensor path, Tensor cotangent) -> Tensor[]", _adjoint, _fake_adjoint)
 torch.library.register_autograd("mlmcvi::ode_solve", _backward, setup_context=_save, lib=_library)

@@ -197,8 +197,8 @@ class _Writer:
             return bounded
         if name == "pow" and not isinstance(args[1], Tensor) and args[1] in (1, 2, 3, 4):
             return self.apply(" * ".join(["{0}"] * int(args[1])), args[0])
-        template = _TEMPLATES.get((name, len(args)))
-        return None if template is None else self.apply(template, *args)
+        key = name, len(args)
+        return self.apply(_TEMPLATES[key], *args) if key in _TEMPLATES else None
 
     def _product(self, name: str, args: Any, result: Tensor) -> Tensor:
         a, b = args[-2:]

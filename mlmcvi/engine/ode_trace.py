@@ -20,10 +20,11 @@ from torch.overrides import TorchFunctionMode
 
 from .ode_steps import Field
 from .recorder import Unrecordable
-from .state import fingerprint, first_change
+from .state import Watch
 
 _METADATA = {"shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__"}
 _METADATA |= {"dtype", "device", "is_floating_point", "is_complex", "is_cuda", "is_sparse"}
+_PLAIN = (Tensor, torch.nn.Parameter)
 _BUFFERS = {"zeros", "ones", "empty", "full"}
 _BUFFERS |= {form.format(name) for name in _BUFFERS for form in ("new_{}", "{}_like")}
 _ARITHMETIC = {"add", "sub", "mul", "div", "truediv"}
@@ -83,7 +84,7 @@ def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
     with _unobserved():
         examples = [_first_draw(t), _first_draw(y)]
         arguments = [_StandIn(x.clone(), _Slot("input", i)) for i, x in enumerate(examples)]
-    before = fingerprint(f)
+    watch = Watch(f)
     try:
         with torch.enable_grad(), tracer:
             slope = f(*arguments)
@@ -91,7 +92,7 @@ def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
         raise Unrecordable(tracer.refusal or f"f raised {type(error).__name__}") from error
     if tracer.refusal:
         raise Unrecordable(tracer.refusal)
-    if changed := first_change(before, fingerprint(f)):
+    if changed := watch.change():
         raise Unrecordable(f"f changes {changed} as it runs")
     if not isinstance(slope, Tensor):
         raise Unrecordable("f does not return a tensor")
@@ -106,6 +107,11 @@ def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
     details = repr(([call[1:] for call in tracer.calls], output))
     program = Program(outline, details, tracer.calls, output)
     return Trace(program, [y, numbers, *tracer.closed_over], examples)
+
+
+def resolved(tensor: Tensor) -> Tensor:
+    """Return the tensor that a parameter redirects to while the engine evaluates elsewhere."""
+    return tensor if type(tensor) in _PLAIN else tensor[...]
 
 
 def is_batched(tensor: Tensor) -> bool:
@@ -141,7 +147,7 @@ def _unobserved() -> Iterator[None]:
 
 
 def _first_draw(tensor: Tensor) -> Tensor:
-    if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.layout != torch.strided:
+    if type(tensor) not in _PLAIN or tensor.layout != torch.strided:
         raise Unrecordable("f uses a sparse tensor or a tensor subclass")
     dims = []
     while is_batched(tensor):
@@ -185,7 +191,7 @@ class _StandIn(Tensor):
         return func(*args, **kwargs)
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, *args: Any, **kwargs: Any) -> Any:
         raise Unrecordable("f calls scripted or extension code")
 
 
@@ -217,6 +223,7 @@ class _Tracer(TorchFunctionMode):
         self.examples: list[Tensor] = []
         self.refusal: str | None = None  # kept, since f may catch the exception
         self._slots: dict[int, _Slot] = {}
+        self._alive: list[Tensor] = []  # so that no id in _slots is used again
         self._results = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -277,10 +284,12 @@ class _Tracer(TorchFunctionMode):
             return item.slot
         if isinstance(item, Tensor):
             if id(item) not in self._slots:
+                plain = resolved(item)
                 with _unobserved():
-                    self.examples.append(_first_draw(item).clone())
+                    self.examples.append(_first_draw(plain).clone())
                 self._slots[id(item)] = _Slot("input", 3 + len(self.closed_over))
-                self.closed_over.append(item)
+                self.closed_over.append(plain)
+                self._alive.append(item)
             return self._slots[id(item)]
         if isinstance(item, np.generic):
             return item.item()

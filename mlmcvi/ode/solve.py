@@ -11,7 +11,7 @@ from torch import Tensor
 from ..engine import ode_operator
 from ..engine.graph import Unrecordable
 from ..engine.ode_steps import METHODS, Field, Grid, unrolled
-from ..engine.ode_trace import is_readable
+from ..engine.ode_trace import is_readable, resolved
 from ..errors import MlmcviWarning, ModelError, NonFiniteError, check_choice, check_int
 from ..levels import current_level
 
@@ -94,7 +94,8 @@ def odeint(
     split = None
     if isinstance(y0, tuple):
         f, y0, split = _flatten(f, y0)
-    times = _check_times(t, _check_state(y0))
+    y0 = _check_state(y0)
+    times = _check_times(t, y0)
     grid, segments = _make_grid(method, steps, times, y0.dtype)
     path = _solve(f, grid, y0, backend)
     if segments > 1:
@@ -146,12 +147,13 @@ def _check_state(y0: Any) -> Tensor:
     if not isinstance(y0, Tensor) or not (y0.is_floating_point() or y0.is_complex()):
         kind = f"tensor of {y0.dtype}" if isinstance(y0, Tensor) else type(y0).__name__
         raise TypeError(f"y0 must be a floating-point tensor or a tuple of them, not a {kind}.")
-    return y0
+    return resolved(y0)
 
 
 def _check_times(t: Any, y0: Tensor) -> Tensor:
     if not isinstance(t, Tensor):
         t = torch.tensor(t, dtype=torch.float64)
+    t = resolved(t)
     if t.dim() != 1 or not len(t) or t.is_complex():
         raise ValueError(f"t must be a real vector of one or more times, not {tuple(t.shape)}.")
     if is_readable(t):
