@@ -254,7 +254,7 @@ class Engine:
     def _ready(self, replay: Replay, inputs: list[Tensor], run: Run | None) -> None:
         recordings = replay.recordings
         replay.refresh(inputs, run)
-        if replay.recordings != recordings and not (run and run.first):
+        if replay.recordings != recordings and not (run and run.fixed and replay.recordings == 1):
             self._recordings += 1
             if self._recordings > _KEPT // 2 + self.replayed // _USES_TO_REPAY:
                 raise Unrecordable("its shapes, Python arguments or constants change too often")

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from ..errors import ModelError
 from .call import Call
+from .density_sites import DetachedData, batchable_safe_log, leaf_of
 from .feed import Feed, Stale
 from .landing import landed
 
@@ -51,9 +52,10 @@ class Draw(Messenger):
         self.program, self.feed, self._known = program, feed, known
         self.parameters: dict[str, Tensor] = {}
         self.drawn: dict[str, Site] = {}
+        self._just_drawn: Site | None = None
 
     def loss(self, call: Call) -> Tensor:
-        """Return a scalar whose value estimates the loss and whose gradient estimates its gradient."""
+        """Return a scalar that estimates the loss, and whose gradient estimates its gradient."""
         if self.program.plate_nesting is not None:
             return self._enumerated_loss(call)
         return trace_loss(*self.traces(call), check_data=self.program.check_data)
@@ -88,7 +90,7 @@ class Draw(Messenger):
     def _enumerated_loss(self, call: Call) -> Tensor:
         program = self.program
         elbo = TraceEnum_ELBO(1, program.plate_nesting, strict_enumeration_warning=False)
-        with self._running():
+        with self._running(), DetachedData(), batchable_safe_log():
             pairs = elbo._get_traces(program.model, program.guide, call.args, call.kwargs)
             return -torch.as_tensor(sum(_compute_dice_elbo(*pair) for pair in pairs))
 
@@ -104,8 +106,7 @@ class Draw(Messenger):
             raise Stale(f"parameter {msg['name']!r} is new")
 
     def _pyro_post_param(self, msg: Site) -> None:
-        value = msg["value"]
-        self.parameters[msg["name"]] = getattr(value, "unconstrained", lambda: value)()
+        self.parameters[msg["name"]] = leaf_of(msg["value"])
 
     def _pyro_sample(self, msg: Site) -> None:
         name, fn = msg["name"], msg["fn"]
@@ -121,13 +122,12 @@ class Draw(Messenger):
         with self.feed.active(name):
             msg.update(value=fn(*msg["args"], **msg["kwargs"]), done=True)
         self.drawn[name] = {"fn": fn, "value": msg["value"]}
+        self._just_drawn = msg
 
     def _pyro_post_sample(self, msg: Site) -> None:
         name = msg["name"]
-        if name in self.program.landing and msg["fn"] is self.drawn.get(name, {}).get("fn"):
-            if not msg["is_observed"] and not self.drawn[name].get("landed"):
-                self.drawn[name]["landed"] = True
-                msg["fn"] = landed(msg["fn"]) or msg["fn"]
+        if self._just_drawn is msg and name in self.program.landing and not msg["is_observed"]:
+            msg["fn"] = landed(msg["fn"]) or msg["fn"]
 
 
 def sites(trace: Any) -> Iterator[Site]:

@@ -22,12 +22,11 @@ _COMPILE_SAVING = 0.75  # the share of a replay's time that compiling removes
 
 @dataclass
 class Run:
-    """What the loop around an estimator tells it about the current step."""
+    """What a loop of steps tells the estimator. Between two runs the program may change freely."""
 
     steps_left: int
     replay: bool = True  # whether "auto" may record
     fixed: bool = True  # whether nothing but the step runs, on the same arguments every time
-    first: bool = False  # user code has run since the last step, so a recording may be outdated
     audit: bool = False
     fuse: Callable[[Survey], Any] | None = None  # returns a `Fused` optimiser or None
     ranks: Any = None  # a `Ranks`, when the work is split among processes
@@ -63,6 +62,7 @@ class Replay:
         self.no_compiling: str | None = None
         self.uses = self.recordings = 0
         self._counts = 0, 0
+        self._run: Run | None = None
 
     def repays_compiling(self, steps: int) -> bool:
         """Judged by a count and not by a clock, so that a seed gives the same run every time."""
@@ -77,10 +77,11 @@ class Replay:
     def refresh(self, inputs: list[Tensor], run: Run | None) -> None:
         """Make sure that the recording is right for ``inputs``, as far as ``run`` asks."""
         self.uses += 1
+        new_run, self._run = run is not None and run is not self._run, run
         if self.graph is None or self.graph.stale():
             self._adopt(self._record(inputs))
             return
-        due = run.audit if run else self.uses & (self.uses - 1) == 0
+        due = new_run or run.audit if run else self.uses & (self.uses - 1) == 0
         cause = None if run and run.fixed and not due else self._watch.change(generators=False)
         if not (due or cause):
             return
@@ -92,7 +93,7 @@ class Replay:
         # Rounding can explain a difference from the eager program, but none from a new recording.
         fresh = self._record(inputs)
         if not torch.allclose(fresh(*inputs)[0], replayed, 0.0, 0.0, equal_nan=True):
-            if not (run and run.first):
+            if not new_run:
                 raise Outdated(cause, just_now=bool(cause) and not (run and run.fixed))
             self._adopt(fresh)
 
@@ -114,7 +115,7 @@ class Replay:
         self.recordings += 1
 
     def _record(self, inputs: list[Tensor]) -> Graph:
-        if self._fixed is False and any(x.requires_grad for x in self._call.tensors):
+        if any(x.requires_grad for x in self._call.tensors):
             raise Unrecordable("an argument requires a gradient")
         program = self.survey.program
         graph = record(self._flat_step, inputs, checked=1)

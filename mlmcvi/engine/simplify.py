@@ -1,7 +1,7 @@
 """Rewrites a recording into a shorter graph with the same results.
 
 It folds constants, merges repeated work, drops operations that change nothing, and moves
-broadcasting after elementwise operations: ``log(scale.expand(n))`` becomes ``log(scale).expand(n)``.
+broadcasting after elementwise operations: ``log(s.expand(n))`` becomes ``log(s).expand(n)``.
 Distributions broadcast their arguments at once, so the last saves most of a density's logarithms.
 """
 
@@ -47,9 +47,9 @@ def simplify(graph: fx.Graph) -> fx.Graph:
         else:
             builder.graph.output([builder.owned(output) for output in args[0]])
     for node in reversed(builder.graph.nodes):
-        if node.op in ("call_function", "get_attr") and not node.users:
-            if node.target not in _CHECKS:
-                builder.graph.erase_node(node)
+        needed = node.users or node.op in ("placeholder", "output") or node.target in _CHECKS
+        if not needed:
+            builder.graph.erase_node(node)
     return builder.graph
 
 

@@ -40,7 +40,7 @@ class Rule(Protocol):
     def combine(
         self, theta: Tensor, state: State, note: Any, sums: Tensor
     ) -> tuple[Tensor, Tensor, State]:
-        """From each point's mean ``[loss, *gradient]``, return the loss, gradient and next state."""
+        """From each point's mean ``[loss, *gradient]``, return loss, gradient and next state."""
 
 
 class Update(Protocol):

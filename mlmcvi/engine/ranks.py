@@ -1,0 +1,202 @@
+"""Splits a step among the processes of ``torch.distributed``.
+
+Every process evaluates its share and receives the same sums, from which each computes the same
+gradient, the same next state and the same decision to skip or restart.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from torch import Tensor, distributed
+
+from ..errors import ModelError
+from ..noise import mix
+from .call import Call
+from .core import Draws, Engine
+from .graph import agree
+from .program import Program, Site, sites, unobserved
+from .replay import Outdated, Run
+from .step import Carry, Outcome, Rule, Update, finish, movement
+from .survey import Survey, private_randomness
+
+
+def join(split: str | None) -> "Ranks | None":
+    """Return this process's place in the job, or None if it is alone or ``split`` is None.
+
+    Under ``torchrun`` the process group is started if the user has not started it.
+    """
+    if split is not None and not isinstance(split, str):
+        raise TypeError(f'split must be "draws" or the name of a plate, but it is {split!r}.')
+    if split is None or not distributed.is_available():
+        return None
+    if not distributed.is_initialized() and int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        distributed.init_process_group("gloo")
+    return (
+        Ranks(split) if distributed.is_initialized() and distributed.get_world_size() > 1 else None
+    )
+
+
+class Ranks:
+    """The processes of a job. ``split`` is ``"draws"`` or the name of a plate of data rows."""
+
+    def __init__(self, split: str) -> None:
+        self.split = split
+        self.rank, self.size = distributed.get_rank(), distributed.get_world_size()
+        self._device = "cuda" if distributed.get_backend() == "nccl" else "cpu"
+        self._agreed: dict[Any, Any] = {}
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """Return the sum of every process's ``tensor``."""
+        result = tensor.detach().to(self._device, copy=True).contiguous()
+        try:
+            distributed.all_reduce(result)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"Process {self.rank} has lost contact with another of the job's {self.size}, "
+                "which has probably failed or been killed. Start the job again; with checkpoint= "
+                "and restore() it goes on from the last saved step."
+            ) from error
+        return result.to(tensor.device)
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """Return the first process's ``tensor``."""
+        return self.total(tensor if self.rank == 0 else torch.zeros_like(tensor))
+
+    def any(self, *flags: bool) -> list[bool]:
+        """Return, for each flag, whether it is set in any process."""
+        return [count > 0 for count in self.total(torch.tensor(flags, dtype=torch.int64)).tolist()]
+
+    def advance(
+        self,
+        engine: Engine,
+        survey: Survey,
+        call: Call,
+        rule: Rule,
+        carry: Carry,
+        draws: Draws,
+        run: Run,
+        update: Update | None,
+    ) -> tuple[Outcome, Draws]:
+        """Do what `Engine.advance` does, and also return this process's draws."""
+
+        def probe(before: Tensor, now: Tensor) -> Tensor:
+            moved = movement(engine.eager(survey), survey, call, before, now)
+            return self._once("moved", lambda: self.total(moved) / self.size)
+
+        seed = self._once("seed", lambda: int(self.first(torch.tensor(draws.seed))))
+        mine, share = self._share(draws._replace(seed=seed))
+        points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
+        outdated = None
+        try:
+            sums = engine.evaluate(
+                survey, call, points, mine, run, shared=shared, moments=rule.moments
+            )
+        except Outdated as error:
+            outdated, sums = (
+                error,
+                points.new_zeros(rule.groups + rule.moments, 1 + points.shape[1]),
+            )
+        self._agreed.clear()
+        flag = sums.new_tensor([outdated is not None])
+        totals = self.total(torch.cat([share * sums.flatten(), flag]))
+        if totals[-1]:
+            raise outdated or Outdated("its state in another process", just_now=False)
+        return finish(rule, update, carry, note, totals[:-1].view_as(sums)), mine
+
+    def shard(
+        self, model: Callable[..., Any], guide: Callable[..., Any], call: Call
+    ) -> tuple[Any, Call]:
+        """Return a model and arguments for this process's rows, after proving that they add up."""
+        if self.split == "draws":
+            return model, call
+        rows = _rows(self.split, model, call, self.size)
+        tensors = [
+            x[self.rank :: self.size].contiguous() if x.shape[:1] == (rows,) else x
+            for x in call.tensors
+        ]
+        part, part_call = _Weighted(model, self.split, self.size), call.with_tensors(tensors)
+        whole = _loss(model, guide, call)
+        try:
+            mine = _loss(part, guide, part_call)
+        except (ValueError, RuntimeError, IndexError):
+            mine = torch.full_like(whole, torch.nan)
+        if not agree(whole, self.total(mine) / self.size):
+            raise ModelError(
+                f"The rows of plate {self.split!r} cannot be split: the parts do not add up to the "
+                f"whole loss. Pass the data as tensors with {rows} rows, take the plate's size "
+                'from them, and compute nothing across rows in the model; or use split="draws".'
+            )
+        return part, part_call
+
+    def _share(self, draws: Draws) -> tuple[Draws, float]:
+        if self.split != "draws":
+            return draws, 1 / self.size
+        count = len(range(self.rank, draws.count, self.size))
+        usual = -(-(draws.usual or draws.count) // self.size)
+        return Draws(
+            draws.kind, mix(draws.seed, self.rank), max(1, count), usual
+        ), count / draws.count
+
+    def _once(self, name: str, exchange: Callable[[], Any]) -> Any:
+        """Exchange once a step, even if this process alone has to start the step again."""
+        if name not in self._agreed:
+            self._agreed[name] = exchange()
+        return self._agreed[name]
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    """A model whose sites in ``plate`` count ``weight`` times."""
+
+    model: Callable[..., Any]
+    plate: str
+    weight: int
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with _Weigh(self):
+            return self.model(*args, **kwargs)
+
+
+class _Weigh(Messenger):
+    def __init__(self, weighted: _Weighted) -> None:
+        super().__init__()
+        self._weighted = weighted
+
+    def _pyro_sample(self, msg: Site) -> None:
+        if any(frame.name == self._weighted.plate for frame in msg["cond_indep_stack"]):
+            msg["scale"] = msg["scale"] * self._weighted.weight
+
+
+def _rows(plate: str, model: Callable[..., Any], call: Call, processes: int) -> int:
+    with private_randomness(), unobserved(), torch.no_grad():
+        trace = poutine.trace(model).get_trace(*call.args, **call.kwargs)
+    inside = [(site, frame) for site in sites(trace) for frame in site["cond_indep_stack"]]
+    found = [(site, frame) for site, frame in inside if frame.name == plate]
+    if not found:
+        names = sorted({frame.name for _, frame in inside})
+        raise ValueError(
+            f'split must be "draws" or one of the plates {names}, but it is {plate!r}.'
+        )
+    for site, frame in found:
+        if not (site["is_observed"] or site["infer"].get("enumerate")):
+            fault = f"site {site['name']!r} is a latent in it"
+        elif frame.size != frame.full_size:
+            fault = "it is subsampled"
+        elif frame.size < processes:
+            fault = "it has fewer rows than there are processes"
+        else:
+            continue
+        raise ModelError(f'Plate {plate!r} cannot be split, because {fault}. Use split="draws".')
+    return int(found[0][1].size)
+
+
+def _loss(model: Callable[..., Any], guide: Callable[..., Any], call: Call) -> Tensor:
+    engine = Engine(Program(model, guide), backend="loop")
+    return torch.tensor(
+        engine.attempt(call, lambda found: engine.loss(found, call, Draws("iid", 0, 2)))
+    )

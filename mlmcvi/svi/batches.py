@@ -1,0 +1,80 @@
+"""The arguments of each step of a run, with a way back to the last audited step."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from ..engine.call import Call
+
+_MOST_BYTES = 2**26
+_MOST_BATCHES = 4096
+
+
+class Batches:
+    """Cycles through ``source``, and keeps what it has handed out since the last `forget`."""
+
+    def __init__(self, source: Iterable[Any], kwargs: Mapping[str, Any]) -> None:
+        if not isinstance(source, Iterable):
+            raise TypeError(f"batches must be an iterable of argument tuples, not {source!r}.")
+        self._calls = _cycle(source, kwargs)
+        self._again: deque[Call] = deque()
+        self._given = _Bounded()
+
+    @property
+    def full(self) -> bool:
+        """Whether so much is kept that it is time for an audit."""
+        return self._given.full
+
+    def next(self) -> Call:
+        call = self._again.popleft() if self._again else next(self._calls)
+        self._given.add(call)
+        return call
+
+    def peek(self) -> Call:
+        """Return what `next` will."""
+        if not self._again:
+            self._again.append(next(self._calls))
+        return self._again[0]
+
+    def forget(self) -> None:
+        self._given = _Bounded()
+
+    def rewind(self) -> None:
+        self._again.extendleft(reversed(self._given.calls))
+        self.forget()
+
+
+class _Bounded:
+    def __init__(self) -> None:
+        self.calls: list[Call] = []
+        self._bytes = 0
+
+    def add(self, call: Call) -> None:
+        self.calls.append(call)
+        self._bytes += sum(x.numel() * x.element_size() for x in call.tensors)
+
+    @property
+    def full(self) -> bool:
+        return self._bytes > _MOST_BYTES or len(self.calls) >= _MOST_BATCHES
+
+
+def _cycle(source: Iterable[Any], kwargs: Mapping[str, Any]) -> Iterator[Call]:
+    once, seen = isinstance(source, Iterator), _Bounded()
+    while True:
+        empty = True
+        for batch in source:
+            if isinstance(batch, Mapping):
+                call = Call((), {**kwargs, **batch})
+            else:
+                call = Call(batch if isinstance(batch, tuple | list) else (batch,), kwargs)
+            if once and not seen.full:
+                seen.add(call)
+            empty = False
+            yield call
+        if empty or seen.full:
+            raise ValueError(
+                "batches has no more to give. Pass something that can be iterated again and is not "
+                "empty, such as a list or a DataLoader."
+            )
+        while once:
+            yield from seen.calls

@@ -1,0 +1,147 @@
+"""The whole state of an `SVI`, as a tree that a checkpoint can hold."""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from ..elbo.base import Estimator
+from ..engine import optimisers, store
+from ..engine.call import Call
+from ..engine.core import Engine
+from ..engine.program import Program
+from ..engine.survey import Survey
+from ..errors import CheckpointError
+
+if TYPE_CHECKING:
+    from .svi import SVI
+
+Tree = dict[str, Any]
+
+
+def capture(svi: "SVI") -> Tree:
+    """Return a copy of everything that the next step depends on."""
+    named = svi._named
+    generators = [torch.get_rng_state()]
+    generators += torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    return {
+        "kinds": _kinds(svi),
+        "steps": [svi.steps, svi.skipped],
+        "parameters": {name: leaf.detach().clone() for name, leaf in named.items()},
+        "constraints": {name: store.describe(name) for name in named},
+        "optimiser": optimisers.get_state(svi.optim, named),
+        "estimator": svi.elbo.state_dict() if isinstance(svi.elbo, Estimator) else None,
+        "random": generators,
+    }
+
+
+def apply(svi: "SVI", tree: Tree, named: dict[str, Tensor]) -> None:
+    """Undo `capture`, given the leaves that the tree's parameters belong in."""
+    with torch.no_grad():
+        for name, leaf in named.items():
+            leaf.copy_(tree["parameters"].get(name, leaf))
+    optimisers.set_state(svi.optim, named, tree["optimiser"])
+    svi._named = dict(named)
+    _apply_progress(svi, tree)
+
+
+def _apply_progress(svi: "SVI", tree: Tree) -> None:
+    if isinstance(svi.elbo, Estimator):
+        svi.elbo.load_state_dict(tree["estimator"])
+    svi.steps, svi.skipped = tree["steps"]
+    torch.set_rng_state(tree["random"][0])
+    for device, state in zip(range(torch.cuda.device_count()), tree["random"][1:], strict=False):
+        torch.cuda.set_rng_state(state, device)
+
+
+def _kinds(svi: "SVI") -> dict[str, str]:
+    return {"loss": type(svi.elbo).__name__, "optimiser": optimisers.kind(svi.optim)}
+
+
+def survey_of(svi: "SVI", call: Call) -> Survey:
+    """Run the program, which creates its parameters, without advancing anything."""
+    return Engine(Program(svi.model, svi.guide)).attempt(call, lambda survey: survey)
+
+
+class Restoration:
+    """A checkpoint on its way into an `SVI`.
+
+    Only running the program shows which tensors are its parameters, and that needs its arguments.
+    Until they come, `preview` makes the saved values visible in Pyro's store.
+    """
+
+    def __init__(self, svi: "SVI", tree: Tree, path: Any) -> None:
+        self.svi, self.tree, self._path = svi, tree, path
+        self._before: Tree | None = None
+        self._added: dict[str, Tensor] = {}
+        self._overwritten: list[tuple[Tensor, Tensor]] = []
+        for part, kind in _kinds(svi).items():
+            if tree["kinds"][part] != kind:
+                raise self._refusal(
+                    f"its {part} is {tree['kinds'][part]}, but this one's is {kind}"
+                )
+        if isinstance(svi.elbo, Estimator):
+            try:
+                copy.deepcopy(svi.elbo).load_state_dict(tree["estimator"])
+            except ValueError as error:
+                raise self._refusal(str(error)) from error
+        self._check_shapes({n: x for n in tree["parameters"] if (x := store.leaf(n)) is not None})
+
+    def preview(self) -> None:
+        self._before = capture(self.svi)
+        for name, saved in self.tree["parameters"].items():
+            leaf = store.leaf(name)
+            if leaf is not None:
+                self._overwritten.append((leaf, leaf.detach().clone()))
+                leaf.detach().copy_(saved)
+            elif (leaf := store.put(name, saved, self.tree["constraints"][name])) is not None:
+                self._added[name] = leaf
+        _apply_progress(self.svi, self.tree)
+
+    def finish(self, call: Call) -> None:
+        """Apply the checkpoint if it fits the program; else raise, with the preview undone."""
+        self.withdraw()
+        survey = survey_of(self.svi, call)
+        named, saved = dict(survey.parameters.named), self.tree["parameters"]
+        # One survey of a program that branches need not meet all of its parameters.
+        varies = (survey.no_vmap or survey.no_replay) and named.keys() & saved.keys()
+        if named.keys() != saved.keys() and not varies:
+            name = min(named.keys() ^ saved.keys())
+            owner = "the file" if name in saved else "this program"
+            raise self._refusal(f"only {owner} has a parameter {name!r}")
+        self._check_shapes(named)
+        for name in saved.keys() - named.keys():
+            leaf = store.leaf(name)
+            if leaf is None:
+                leaf = store.put(name, saved[name], self.tree["constraints"][name])
+            if leaf is not None:
+                named[name] = leaf
+        apply(self.svi, self.tree, named)
+
+    def withdraw(self) -> None:
+        """Undo `preview`."""
+        for name, leaf in self._added.items():
+            if store.leaf(name) is not None and store.leaf(name).shape == leaf.shape:  # type: ignore[union-attr]
+                del pyro.get_param_store()[name]
+        for leaf, value in self._overwritten:
+            leaf.detach().copy_(value)
+        if self._before is not None:
+            _apply_progress(self.svi, self._before)
+        self._before, self._added, self._overwritten = None, {}, []
+
+    def _check_shapes(self, named: dict[str, Tensor]) -> None:
+        for name, leaf in named.items():
+            saved = self.tree["parameters"].get(name, leaf)
+            if (saved.shape, saved.dtype) != (leaf.shape, leaf.dtype):
+                raise self._refusal(
+                    f"parameter {name!r} is {saved.dtype} {list(saved.shape)} in the file, but "
+                    f"{leaf.dtype} {list(leaf.shape)} here"
+                )
+
+    def _refusal(self, reason: str) -> CheckpointError:
+        return CheckpointError(
+            f"{self._path} was saved from another model, guide, loss or optimiser: "
+            f"{reason.rstrip('.')}. Nothing was restored."
+        )
