@@ -10,34 +10,23 @@
 """
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pyro
 import torch
-from pyro import poutine
 from torch import Tensor
 from torch.distributions import Transform
 
 from ..errors import ModelError
 from . import density_probe as probe
 from .density_draws import draw_discrete, draw_prior
-from .density_sites import (
-    Chooser,
-    DetachedData,
-    Message,
-    Run,
-    batchable_safe_log,
-    is_deterministic,
-    is_enumerated,
-)
+from .density_guided import reported
+from .density_map import NUMERICAL, Mapper, Values, chunk_for
+from .density_sites import Chooser, Message, Run, is_enumerated, nesting_of, run_model
+from .density_terms import reason_of, totals
 
-CHUNK_BYTES = 64 * 2**20
-"""About how much memory the draws that are evaluated together may take."""
-MAX_CHUNK = 4096
 ATTEMPTS = 24
-NUMERICAL = (ArithmeticError, torch.linalg.LinAlgError)
 
 
 class Density:
@@ -56,7 +45,6 @@ class Density:
         enumerated: The names of the sites that are summed out.
         default_level: The default that the model gives `current_level`; None if it never asks.
         chunk: How many draws are evaluated together.
-        fallback: Why draws are evaluated one by one; None while ``vmap`` works.
     """
 
     def __init__(
@@ -69,8 +57,7 @@ class Density:
     ) -> None:
         self.model, self.args, self.kwargs = model, tuple(args), dict(kwargs or {})
         self.nesting: int | None = None
-        self.fallback: str | None = None
-        self._looped: dict[str, str] = {}
+        self.mapper = Mapper()
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.default_generator.manual_seed(0)
             run, size = self._first_finite_run(init or {})
@@ -81,9 +68,13 @@ class Density:
         self.point = torch.cat(pieces) if pieces else torch.zeros(0)
         self.dim, self.dtype, self.device = len(self.point), self.point.dtype, self.point.device
         self.bytes_per_draw = size + 32 * self.dim
-        fitting = min(MAX_CHUNK, max(1, CHUNK_BYTES // max(1, self.bytes_per_draw)))
-        self.chunk = 1 << (fitting.bit_length() - 1)
+        self.chunk = chunk_for(self.bytes_per_draw)
         self._check_repeatable()
+
+    @property
+    def fallback(self) -> str | None:
+        """Why draws are evaluated one by one; None while ``vmap`` works."""
+        return self.mapper.looped.get("_parts")
 
     def log_parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log prior, with its Jacobian, and the log likelihood of each row of ``z``.
@@ -92,7 +83,7 @@ class Density:
         and `params`; to keep memory bounded then, differentiate each of `chunks` in turn.
         A row whose factorisation or solver fails gets NaN.
         """
-        parts = self.map(self._parts, z)
+        parts = self.mapper(self._parts, z, self.chunk, failed=_nan_parts)
         return parts["prior"], parts["likelihood"]
 
     def log_prob(self, z: Tensor) -> Tensor:
@@ -105,21 +96,16 @@ class Density:
         return z.split(self.chunk)
 
     @torch.no_grad()
-    def values(self, z: Tensor, *, deterministic: bool = True) -> dict[str, Tensor]:
+    def values(self, z: Tensor) -> Values:
         """Return the constrained value of each latent and deterministic site, for each row.
 
         Enumerated sites are drawn from their exact conditional, with torch's global generator.
         """
 
-        def site_values(row: Tensor) -> dict[str, Tensor]:
-            sites = self.completed_run(row).sites.items()
-            return {
-                name: msg["value"]
-                for name, msg in sites
-                if not msg["is_observed"] or (deterministic and is_deterministic(msg))
-            }
+        def site_values(row: Tensor) -> Values:
+            return reported(self.completed_run(row))
 
-        return self.map(site_values, z, random=bool(self.enumerated))
+        return self.mapper(site_values, z, self.chunk, random=bool(self.enumerated))
 
     @torch.no_grad()
     def sample_prior(self, size: int, *, improper: float | None = None) -> Tensor:
@@ -132,23 +118,17 @@ class Density:
         def prior_draw(zero: Tensor) -> dict[str, Tensor]:
             return {"z": draw_prior(self.call, list(self.sites), zero, improper).to(self.dtype)}
 
-        return self.map(prior_draw, self.point.new_zeros(size), random=True)["z"]
+        return self.mapper(prior_draw, self.point.new_zeros(size), self.chunk, random=True)["z"]
+
+    def site_at(self, index: int) -> str:
+        """Return the name of the site that owns a coordinate of the flat vector."""
+        return next(name for name, site in self.sites.items() if index < site.span.stop)
 
     def validate(self, row: Tensor) -> None:
         """Raise a `ModelError` that names the site, if Pyro's validation fails at one point."""
         with torch.no_grad(), pyro.validation_enabled(True), _explained():
             run = self.run(self.chooser(row))
-            probe.check_terms(run, self.terms(run), self.nesting)
-
-    def map(
-        self, fn: Callable[[Tensor], dict[str, Tensor]], z: Tensor, *, random: bool = False
-    ) -> dict[str, Tensor]:
-        """Apply ``fn`` to each row, by ``vmap`` in chunks if the model allows it."""
-        with pyro.validation_enabled(False), batchable_safe_log():
-            pieces = [self._map_chunk(fn, rows, random) for rows in self.chunks(z)]
-        if len(pieces) == 1:
-            return pieces[0]
-        return {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
+            probe.check_terms(run, self.care.terms(run), self.nesting)
 
     def call(self) -> Any:
         """Run the model on its arguments."""
@@ -156,22 +136,14 @@ class Density:
 
     def run(self, choose: Chooser) -> Run:
         """Run the model once, with enumerated sites enumerated."""
-        with contextlib.ExitStack() as stack:
-            if self.nesting is not None:
-                stack.enter_context(DetachedData())
-                stack.enter_context(poutine.enum(first_available_dim=-1 - self.nesting))
-            with Run(choose) as run:
-                self.call()
-        return run
+        return run_model(self.call, choose, self.nesting)
 
     def completed_run(self, row: Tensor) -> Run:
         """Run the model at one point, with enumerated sites drawn given that point."""
         model = self.call
         if self.nesting is not None:
             model = draw_discrete(self.call, self.chooser(row), self.nesting)
-        with Run(self.chooser(row)) as run:
-            model()
-        return run
+        return run_model(model, self.chooser(row), None)
 
     def chooser(self, row: Tensor) -> Chooser:
         """Return the function that cuts each site's unconstrained value out of ``row``."""
@@ -186,63 +158,12 @@ class Density:
 
         return choose
 
-    def terms(self, run: Run) -> dict[str, Tensor]:
-        """Return each site's masked, unscaled log-density, element by element."""
-        sites = run.sites.items()
-        return {name: self.care.log_prob(msg) for name, msg in sites if not is_deterministic(msg)}
-
     def _parts(self, row: Tensor) -> dict[str, Tensor]:
         run = self.run(self.chooser(row))
         if len(run.free) != len(self.sites):
             raise _changing(next(name for name in self.sites if name not in run.free))
-        prior, likelihood = self._totals(run, self.terms(run))
+        prior, likelihood = totals(run, self.care.terms(run), self.nesting)
         return {"prior": _tensor(prior, row), "likelihood": _tensor(likelihood, row)}
-
-    def _totals(self, run: Run, terms: dict[str, Tensor]) -> tuple[Any, Any]:
-        prior: Any = run.log_jacobian()
-        likelihood: Any = 0
-        summed: set[str] = set()
-        if self.nesting is not None:
-            from .density_enum import sum_out
-
-            mixed, likelihood, summed = sum_out(run.sites, terms, set(run.free))
-            prior = prior + mixed
-        for name, term in terms.items():
-            if name in summed:
-                continue
-            scale = run.sites[name]["scale"]
-            term = term if isinstance(scale, int | float) and scale == 1 else scale * term
-            term = term.sum() if term.dim() else term
-            if name in run.free:
-                prior = _add(prior, term)
-            else:
-                likelihood = _add(likelihood, term)
-        return prior, likelihood
-
-    def _map_chunk(
-        self, fn: Callable[[Tensor], dict[str, Tensor]], rows: Tensor, random: bool
-    ) -> dict[str, Tensor]:
-        reason = self._looped.get(fn.__name__)
-        if reason is None:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "There is a performance drop")
-                    return torch.vmap(fn, randomness="different" if random else "error")(rows)
-            except NUMERICAL:  # One bad draw fails its whole batch, but vmap is not at fault.
-                pass
-            except Exception as error:  # The loop below raises it again if the model is at fault.
-                reason = f"vmap cannot run the model ({str(error).partition(chr(10))[0][:200]})"
-        results = [self._parts_or_nan(row) if fn == self._parts else fn(row) for row in rows]
-        if reason is not None:
-            self._looped[fn.__name__] = reason
-            self.fallback = self._looped.get("_parts")
-        return {key: torch.stack([result[key] for result in results]) for key in results[0]}
-
-    def _parts_or_nan(self, row: Tensor) -> dict[str, Tensor]:
-        try:
-            return self._parts(row)
-        except NUMERICAL:
-            return dict.fromkeys(["prior", "likelihood"], row.sum() * torch.nan)
 
     def _first_finite_run(self, init: Mapping[str, Any]) -> tuple[Run, int]:
         first: ModelError | None = None
@@ -254,9 +175,9 @@ class Density:
                 with pyro.validation_enabled(True), _explained(), probe.Footprint() as footprint:
                     run = self.run(choose)
                     self.care = probe.special_sites(run)
-                    terms = self.terms(run)
+                    terms = self.care.terms(run)
                     probe.check_terms(run, terms, self.nesting)
-                    total = sum(self._totals(run, terms))
+                    total = sum(totals(run, terms, self.nesting))
                 if not torch.as_tensor(total).isfinite():
                     raise ModelError("The data have zero probability under the model.")
                 return run, footprint.bytes
@@ -273,11 +194,9 @@ class Density:
             raise ValueError(
                 f"init names {unknown[0]!r}, but the continuous latent sites are {list(run.free)}."
             )
-        if run.subsampled:
-            raise probe.RandomDensity(f"The plate {run.subsampled[0]!r} is subsampled.")
-        if any(is_enumerated(msg) for msg in run.sites.values()):
-            frames = [f for msg in run.sites.values() for f in msg["cond_indep_stack"]]
-            self.nesting = max((-f.dim for f in frames if f.vectorized), default=0)
+        if plates := run.subsampled + run.partial:
+            raise probe.RandomDensity(f"The plate {plates[0]!r} is subsampled.")
+        self.nesting = nesting_of(run)
 
     def _check_repeatable(self) -> None:
         state = torch.get_rng_state()
@@ -300,10 +219,9 @@ def _explained() -> Iterator[None]:
     except (ValueError, *NUMERICAL) as error:
         if isinstance(error, ModelError) or str(error).startswith("init["):
             raise
-        reason = " ".join(str(error).split(", but found invalid values")[0].split())
         raise ModelError(
-            f"The model cannot be evaluated: {reason}. Look for missing values in the data, or "
-            "give starting values."
+            f"The model cannot be evaluated: {reason_of(error)}. Look for missing values in "
+            "the data, or give starting values."
         ) from error
 
 
@@ -314,8 +232,8 @@ def _changing(name: str) -> ModelError:
     )
 
 
-def _add(total: Any, term: Tensor) -> Tensor:
-    return total + term if isinstance(total, Tensor) else term
+def _nan_parts(row: Tensor) -> Values:
+    return dict.fromkeys(["prior", "likelihood"], row.sum() * torch.nan)
 
 
 def _tensor(value: Any, like: Tensor) -> Tensor:

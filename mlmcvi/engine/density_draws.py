@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,8 +12,10 @@ from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
+from .density_map import MAX_CHUNK, Mapper, Values
+from .density_plates import hidden
 from .density_probe import from_prior, zeros_for
-from .density_sites import Chooser, DetachedData, Message, Run, is_enumerated
+from .density_sites import Chooser, DetachedData, Message, Run, Site, is_enumerated
 
 IN_PLACE = (Tensor.normal_, Tensor.uniform_, Tensor.cauchy_, Tensor.exponential_)
 
@@ -67,7 +69,45 @@ def draw_prior(
     return torch.cat([drawn[name].reshape(-1) for name in names] or [zero.new_zeros(0)])
 
 
-def draw_discrete(model: Callable[[], Any], choose: Chooser, nesting: int) -> Callable[[], Any]:
+def constrain(
+    model: Callable[[], Any], sites: Mapping[str, Site], z: Tensor
+) -> tuple[Values, Tensor]:
+    """Return each site's value at ``z``, of any batch shape, and the map's log-determinant.
+
+    The model is run, unseen by the caller's handlers, only if a support depends on other latents.
+    """
+    transforms = {
+        name: site.transform for name, site in sites.items() if site.transform is not None
+    }
+    if len(transforms) < len(sites) and z.dim() > 1:
+
+        def one(row: Tensor) -> Values:
+            values, log_det = constrain(model, sites, row)
+            return {"": log_det, **values}
+
+        flat = Mapper()(one, z.flatten(0, -2), MAX_CHUNK)
+        values = {name: x.unflatten(0, z.shape[:-1]) for name, x in flat.items()}
+        return values, values.pop("")
+    batch = z.shape[:-1]
+    free = {k: z[..., x.span].reshape(batch + x.free_shape).to(x.dtype) for k, x in sites.items()}
+
+    def choose(msg: Message, transform: Transform) -> Tensor:
+        transforms[msg["name"]] = transform
+        if len(transforms) == len(sites):
+            raise _Finished
+        return free[msg["name"]]
+
+    if len(transforms) < len(sites):
+        with contextlib.suppress(_Finished), hidden(), Run(choose):
+            model()
+    values = {name: transforms[name](free[name]) for name in sites}
+    log_dets = [transforms[name].log_abs_det_jacobian(free[name], values[name]) for name in sites]
+    return values, sum((x.reshape(*batch, -1).sum(-1) for x in log_dets), z.new_zeros(()))
+
+
+def draw_discrete(
+    model: Callable[[], Any], choose: Chooser | None, nesting: int
+) -> Callable[[], Any]:
     """Return ``model`` with its enumerated sites fixed at one draw from their conditional."""
     from pyro.infer import infer_discrete
 

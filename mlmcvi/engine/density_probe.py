@@ -12,7 +12,8 @@ from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
-from .density_sites import Care, Chooser, Message, Run, Site, plates_of, support_of, tensors_in
+from .density_sites import Chooser, Message, Run, Site, plates_of, support_of, tensors_in
+from .density_terms import Care
 
 
 class RandomDensity(ModelError):
@@ -20,7 +21,7 @@ class RandomDensity(ModelError):
 
 
 class Footprint(TorchFunctionMode):
-    """Adds up the bytes of the differentiable tensors made under it: what a draw keeps alive."""
+    """Adds up the bytes of the tensors made under it; with gradients on, of those with one."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -28,9 +29,12 @@ class Footprint(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.requires_grad and result._base is None:
+        if isinstance(result, Tensor) and self._counts(result):
             self.bytes += result.numel() * result.element_size()
         return result
+
+    def _counts(self, result: Tensor) -> bool:
+        return result._base is None and (result.requires_grad or not torch.is_grad_enabled())
 
 
 def zeros_for(msg: Message, transform: Transform) -> Tensor:
@@ -91,9 +95,11 @@ def _unconstrain(msg: Message, transform: Transform, value: Any, zeros: Tensor) 
 def layout(run: Run) -> dict[str, Site]:
     """Place the latent sites of a run one after another."""
     sites, start = {}, 0
-    for name, (free, _) in run.free.items():
+    for name, (free, transform) in run.free.items():
         msg = run.sites[name]
-        sites[name] = Site(start, free.shape, msg["value"].shape, free.dtype, plates_of(msg))
+        fixed = None if any(x.requires_grad for x in tensors_in(transform)) else transform
+        shapes = free.shape, msg["value"].shape, msg["fn"].event_dim
+        sites[name] = Site(start, *shapes, free.dtype, fixed, plates_of(msg))
         start += free.numel()
     return sites
 

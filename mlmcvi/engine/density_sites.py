@@ -1,14 +1,13 @@
 """One run of a Pyro model at one flat vector of unconstrained latents."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution
-from pyro.distributions.util import scale_and_mask
+from pyro import poutine
 from pyro.ops import special
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -30,7 +29,10 @@ class Site:
     start: int
     free_shape: torch.Size
     shape: torch.Size
+    event_dim: int
     dtype: torch.dtype
+    transform: Transform | None
+    """The map onto its support; None if that depends on other latents or on parameters."""
     plates: tuple[tuple[str, int], ...]
     """The name and the tensor dimension, counted from the right, of each enclosing plate."""
 
@@ -41,29 +43,32 @@ class Site:
 
 
 class Run(Messenger):
-    """Sets each continuous latent to the value that ``choose`` picks, and keeps the sites."""
+    """Sets each continuous latent to the value that ``choose`` picks, if given; keeps the sites."""
 
-    def __init__(self, choose: Chooser) -> None:
+    def __init__(self, choose: Chooser | None) -> None:
         super().__init__()
         self.choose = choose
         self.sites: dict[str, Message] = {}
         self.free: dict[str, tuple[Tensor, Transform]] = {}
         self.params: dict[str, Tensor] = {}
         self.subsampled: list[str] = []
+        self.partial: list[str] = []  # Plates that hold only some rows of a latent.
         self.default_level: int | None = None
 
-    def _pyro_level(self, msg: Message) -> None:
-        self.default_level = max(self.default_level or 0, msg["args"][0])
+    def _pyro_post_level(self, msg: Message) -> None:
+        self.default_level = max(self.default_level or 0, msg["value"])
 
     def _pyro_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
             size = msg["fn"].subsample_size
             if msg["value"] is None and size is not None and size < msg["fn"].size:
                 self.subsampled.append(msg["name"])
-        elif msg["value"] is None and not is_enumerated(msg):
+        elif self.choose and msg["value"] is None and not is_enumerated(msg):
             transform = transform_of(msg)
             free = self.choose(msg, transform)
             self.free[msg["name"]] = free, transform
+            frames = msg["cond_indep_stack"]
+            self.partial += [f.name for f in frames if (f.full_size or f.size) != f.size]
             msg["value"] = transform(free)
 
     def _pyro_post_sample(self, msg: Message) -> None:
@@ -78,13 +83,13 @@ class Run(Messenger):
         if leaf.requires_grad:
             self.params[msg["name"]] = leaf
 
-    def log_jacobian(self) -> Tensor | float:
-        """Return the log-determinant of the map to the constrained values; never scaled."""
-        return sum(
+    def log_jacobians(self) -> list[Tensor]:
+        """Return the log-determinants of the maps to the constrained values; never scaled."""
+        return [
             transform.log_abs_det_jacobian(free, self.sites[name]["value"]).sum()
             for name, (free, transform) in self.free.items()
             if self.sites[name]["value"] is not free
-        )
+        ]
 
 
 class DetachedData(TorchFunctionMode):
@@ -175,54 +180,20 @@ def support_of(msg: Message) -> constraints.Constraint | None:
         return None
 
 
-def fill_masked(msg: Message) -> Tensor:
-    """Return a site's value with a harmless one under its mask, where NaN may stand."""
-    fn, value = msg["fn"], msg["value"]
-    masks = [(msg["mask"], fn.event_dim)]
-    while fn is not None:
-        if isinstance(fn, MaskedDistribution):
-            masks.append((fn._mask, fn.event_dim))
-        fn = getattr(fn, "base_dist", None)
-    for mask, event_dim in masks:
-        if isinstance(mask, Tensor) and mask.any():
-            keep, value = torch.broadcast_tensors(mask[(..., *[None] * event_dim)], value)
-            rows = keep.reshape(-1, *value.shape[value.dim() - event_dim :])
-            first = int(rows.reshape(len(rows), -1)[:, 0].int().argmax())
-            value = torch.where(keep, value, value.reshape(rows.shape)[first])
-    return value
+def nesting_of(run: Run) -> int | None:
+    """Return how many dimensions a run's plates take, or None if no site is to be enumerated."""
+    if not any(map(is_enumerated, run.sites.values())):
+        return None
+    frames = [frame for msg in run.sites.values() for frame in msg["cond_indep_stack"]]
+    return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 
-@dataclass(frozen=True)
-class Care:
-    """The sites whose log-density needs more than ``log_prob``."""
-
-    bounded: frozenset[str] = frozenset()
-    """Observed sites whose support depends on a latent, and so must be checked on each draw."""
-    gaps: frozenset[str] = frozenset()
-    """Observed sites with a mask, under which their values may be anything."""
-    padding: frozenset[str] = frozenset()
-    """Latent sites whose masked elements affect nothing. These keep their prior."""
-
-    def mask(self, msg: Message) -> Tensor | bool | None:
-        """Return the mask that applies to a site."""
-        return None if msg["name"] in self.padding else msg["mask"]
-
-    def log_prob(self, msg: Message) -> Tensor:
-        """Return a site's log-density, masked but not scaled, element by element."""
-        name, fn = msg["name"], msg["fn"]
-        value = fill_masked(msg) if name in self.gaps else msg["value"]
-        with naming(name):
-            result = fn.log_prob(value, *msg["args"], **msg["kwargs"])
-        if name in self.bounded:
-            result = torch.where(fn.support.check(value), result, -torch.inf)
-        return scale_and_mask(result, mask=self.mask(msg))
-
-
-@contextmanager
-def naming(site: str) -> Iterator[None]:
-    """Add the site's name to an error from its distribution."""
-    try:
-        yield
-    except ValueError as error:
-        reason = " ".join(str(error).split(", but found invalid values")[0].split())
-        raise ModelError(f"At the site {site!r}: {reason}. Check the data and shapes.") from error
+def run_model(model: Callable[[], Any], choose: Chooser | None, nesting: int | None) -> Run:
+    """Run a model once; given its plate ``nesting``, enumerate the sites marked for that."""
+    with ExitStack() as stack:
+        if nesting is not None:
+            stack.enter_context(DetachedData())
+            stack.enter_context(poutine.enum(first_available_dim=-1 - nesting))
+        with Run(choose) as run:
+            model()
+    return run

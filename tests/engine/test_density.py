@@ -58,7 +58,7 @@ def mixed_prior(y):
 
 
 def log_jacobian(density, row):
-    return density.run(density.chooser(row)).log_jacobian()
+    return sum(density.run(density.chooser(row)).log_jacobians())
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_prior_draws_follow_the_prior():
 
     density = Density(model)
     values = density.values(density.sample_prior(4000))
-    assert not density._looped
+    assert not density.mapper.looped
     assert (values["scale"] < 2).float().mean() == pytest.approx(0.5, abs=0.032)
     assert (values["x"] / values["scale"]).std() == pytest.approx(1, abs=0.045)
 

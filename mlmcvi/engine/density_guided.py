@@ -1,0 +1,142 @@
+"""Draws from any Pyro guide, and runs of a model at given draws."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions import Unit
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..errors import ModelError
+from .density_draws import OwnNoise, draw_discrete
+from .density_map import Values
+from .density_sites import Message, Run, is_deterministic, nesting_of, run_model
+from .density_terms import Care, totals
+
+Program = Callable[[], Any]
+
+
+def is_data(msg: Message) -> bool:
+    """Tell whether a site is an observation, and not a factor or a deterministic value."""
+    return msg["is_observed"] and not is_deterministic(msg) and not is_factor(msg)
+
+
+def is_factor(msg: Message) -> bool:
+    """Tell whether a site comes from ``pyro.factor``."""
+    return isinstance(msg["fn"], Unit)
+
+
+def reported(run: Run) -> Values:
+    """Return the values of a run's latent and deterministic sites."""
+    sites = run.sites.items()
+    return {k: x["value"] for k, x in sites if not x["is_observed"] or is_deterministic(x)}
+
+
+def replayed(model: Program, guide: Program, zero: Tensor) -> tuple[Program, Any]:
+    """Draw from the guide; return the model fixed at that draw, and the guide's trace."""
+    with OwnNoise(zero):
+        trace = poutine.trace(guide).get_trace()
+    for name in [name for name, site in trace.nodes.items() if site.get("is_observed")]:
+        if not is_factor(trace.nodes[name]):
+            trace.remove_node(name)
+    return poutine.replay(model, trace=trace), trace
+
+
+def guided_run(model: Program, guide: Program, nesting: int | None, zero: Tensor) -> Run:
+    """Run the model at a draw from the guide, with enumerated sites drawn given that draw."""
+    model, _ = replayed(model, guide, zero)
+    return run_model(model if nesting is None else draw_discrete(model, None, nesting), None, None)
+
+
+def log_weight(model: Program, guide: Program, nesting: int | None, zero: Tensor) -> Tensor:
+    """Return log p(data, z) - log q(z) for a draw z from the guide."""
+    model, trace = replayed(model, guide, zero)
+    run = run_model(model, None, nesting)
+    # A guide that is a handler shows the model's factors as well as its own.
+    own = trace.log_prob_sum(lambda name, site: not (site["is_observed"] and name in run.sites))
+    return zero + sum(totals(run, Care().terms(run), nesting)) - own
+
+
+def survey(model: Program, guide: Program) -> tuple[Run, int | None]:
+    """Return one ordinary run of the pair, and the plate nesting if the model enumerates."""
+    run = run_model(replayed(model, guide, torch.zeros(()))[0], None, None)
+    return run, nesting_of(run)
+
+
+class Given(Messenger):
+    """Fixes the named latent sites at the given values. With ``redraw``, samples the data anew."""
+
+    def __init__(self, values: Values, *, redraw: bool = False) -> None:
+        super().__init__()
+        self.values, self.redraw = values, redraw
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if site_is_subsample(msg):
+            return
+        if self.redraw and is_data(msg):
+            fn, value = msg["fn"], torch.as_tensor(msg["value"])
+            batch = torch.broadcast_shapes(
+                value.shape[: value.dim() - fn.event_dim], fn.batch_shape
+            )
+            fn = fn if batch == fn.batch_shape else fn.expand(batch)
+            msg.update(fn=fn, value=None, is_observed=False)
+        elif not msg["is_observed"] and msg["name"] in self.values:
+            self.check(msg)
+            msg.update(value=self.values[msg["name"]], done=True)
+
+    def check(self, msg: Message) -> None:
+        """Raise an error if a site no longer has the shape of its value."""
+        fitted, now = self.values[msg["name"]].shape, msg["fn"].shape(*msg["args"])
+        if self.redraw and fitted.numel() != now.numel():
+            raise ModelError(
+                f"The site {msg['name']!r} has shape {tuple(now)} for these arguments, but was "
+                f"fitted with {tuple(fitted)}. To draw it from the model, name it in redraw=."
+            )
+
+
+def predicted(model: Program, values: Values, zero: Tensor) -> Values:
+    """Run the model forward from ``values``; return every site that they do not fix."""
+    with OwnNoise(zero), Run(None) as run, Given(values, redraw=True):
+        model()
+    sites = run.sites.items()
+    return {name: msg["value"] for name, msg in sites if name not in values and not is_factor(msg)}
+
+
+def pointwise(model: Program, values: Values, names: Collection[str]) -> Values:
+    """Return the log-likelihood of each element of the named sites, but not of masked ones."""
+    with Run(None) as run, Given(values):
+        model()
+    result = {}
+    for name in names:
+        msg = run.sites[name]
+        term, masks = Care().log_prob(msg), [msg["mask"], getattr(msg["fn"], "_mask", None)]
+        keep = torch.ones(term.shape, dtype=torch.bool, device=term.device)
+        for mask in masks:
+            keep = keep & mask if isinstance(mask, Tensor) else keep
+        result[name] = term if keep.all() else term[keep]
+    return result
+
+
+def log_density_at(model: Program, values: Values) -> tuple[Run, float]:
+    """Run the model with its latents at ``values``; return the run and its log-density."""
+    with pyro.validation_enabled(False), Run(None) as run, Given(values):
+        model()
+        return run, float(sum(totals(run, Care().terms(run), None)))
+
+
+def row_latents(run: Run) -> set[str]:
+    """Return the latents that belong to a row: those in the largest plate of an observed site."""
+    plates = set()
+    for msg in filter(is_data, run.sites.values()):
+        frames = [frame for frame in msg["cond_indep_stack"] if frame.size > 0]
+        if frames:
+            plates.add(max(frames, key=lambda frame: frame.full_size or frame.size).name)
+    return {
+        name
+        for name, msg in run.sites.items()
+        if not msg["is_observed"] and any(f.name in plates for f in msg["cond_indep_stack"])
+    }

@@ -1,0 +1,166 @@
+"""Keeps a fit's parameters and random numbers apart from everybody else's."""
+
+import copy
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import torch
+from pyro.infer.autoguide import AutoGuide
+from pyro.poutine import Trace
+from pyro.poutine.guide import GuideMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.util import get_rng_state, set_rng_state
+from torch import Tensor, nn
+from torch.distributions import constraints, transform_to
+
+from ..errors import check_int
+from .density_sites import Message, leaf_of, tensors_in
+
+
+class Owner:
+    """A private parameter store, and private values for every parameter that is used in it.
+
+    A parameter may live in a module or a closure of the user's, so it cannot simply be copied.
+    While the owner is `active`, each such leaf holds the owner's value in place of its own.
+    """
+
+    def __init__(self, *programs: Any) -> None:
+        self.leaves: dict[str, Tensor] = {}
+        self._buffers: dict[str, Tensor] = {}
+        self._store: dict[str, Any] = {"params": {}, "constraints": {}}
+        self._ours: dict[int, tuple[Tensor, Tensor]] = {}
+        self._theirs: dict[int, tuple[Tensor, Tensor, Tensor | None]] | None = None
+        for index, program in enumerate(programs):
+            module = getattr(program, "__self__", program)
+            if isinstance(module, nn.Module):
+                self._buffers |= {f"{index}.{name}": x for name, x in module.named_buffers()}
+
+    @contextmanager
+    def active(self, *, lending: bool = False) -> Iterator[None]:
+        """Use the owner's parameters. With ``lending``, sites stay valid after the block."""
+        if self._theirs is not None:
+            yield
+            return
+        self._theirs = {}
+        try:
+            for leaf in [*self.leaves.values(), *self._buffers.values()]:
+                self._borrow(leaf)
+            with pyro.get_param_store().scope(self._store), _Watcher(self, lending):
+                yield
+        finally:
+            for key, (leaf, data, grad) in self._theirs.items():
+                self._ours[key] = leaf, leaf.data
+                leaf.data, leaf.grad = data, grad
+            self._theirs = None
+
+    def bind(self, program: Callable[..., Any]) -> Callable[..., Any]:
+        """Return ``program`` running at the owner's values."""
+
+        def bound(*args: Any, **kwargs: Any) -> Any:
+            with self.active(lending=True):
+                return program(*args, **kwargs)
+
+        return bound
+
+    def adopt(self, name: str, leaf: Tensor) -> None:
+        """Take charge of a leaf, before anything changes it."""
+        self.leaves[name] = leaf
+        self._borrow(leaf)
+
+    def values(self) -> dict[str, Tensor]:
+        """Return a copy of each parameter's unconstrained value, and of each module buffer."""
+        with self.active():
+            return {name: x.detach().clone() for name, x in (self.leaves | self._buffers).items()}
+
+    def assign(self, values: Mapping[str, Tensor]) -> None:
+        """Set some of the tensors that `values` lists."""
+        with self.active(), torch.no_grad():
+            tensors = self.leaves | self._buffers
+            for name, value in values.items():
+                tensors[name].copy_(value)
+
+    def constrained(self) -> dict[str, Tensor]:
+        """Return each parameter as ``pyro.param`` would."""
+        values, known = self.values(), self._store["constraints"]
+        return {
+            name: transform_to(known.get(name, constraints.real))(values[name])
+            for name in self.leaves
+        }
+
+    def holds(self, tensor: Any) -> bool:
+        """Tell whether a tensor is one whose value is swapped now."""
+        return id(tensor) in (self._theirs or {})
+
+    def _borrow(self, leaf: Tensor) -> None:
+        assert self._theirs is not None
+        if id(leaf) not in self._theirs:
+            self._theirs[id(leaf)] = leaf, leaf.data, leaf.grad
+            ours = self._ours[id(leaf)][1] if id(leaf) in self._ours else leaf.data.clone()
+            leaf.data, leaf.grad = ours, None
+
+
+class _Watcher(Messenger):
+    def __init__(self, owner: Owner, lending: bool) -> None:
+        super().__init__()
+        self.owner, self.lending = owner, lending
+
+    def _pyro_post_param(self, msg: Message) -> None:
+        if msg["name"] not in self.owner.leaves and (leaf := leaf_of(msg["value"])).is_leaf:
+            self.owner.adopt(msg["name"], leaf)
+        if self.lending:
+            msg["value"] = msg["value"].detach()
+
+    def _pyro_sample(self, msg: Message) -> None:
+        """Detach a site from leaves that are about to get their old values back."""
+        if not self.lending:
+            return
+        if self.owner.holds(msg["value"]):
+            msg["value"] = msg["value"].detach()
+        held = list(tensors_in(msg["fn"]))
+        if any(map(self.owner.holds, held)):
+            msg["fn"] = copy.deepcopy(msg["fn"], {id(x): x.detach() for x in held})
+
+
+def private_copy(guide: Callable[..., Any]) -> Callable[..., Any]:
+    """Copy an AutoGuide, which builds itself when first called; other guides need no copy.
+
+    ``copy.deepcopy`` will not do, since it makes the original forget its model.
+    """
+    if not (isinstance(guide, nn.Module) and isinstance(guide, AutoGuide | GuideMessenger)):
+        return guide
+    modules = list(guide.modules())
+    memo: dict[int, Any] = {id(module): object.__new__(type(module)) for module in modules}
+    for module in modules:
+        fields = vars(module)
+        for name, value in fields.items():
+            shared = name in ("_model", "plates", "create_plates", "upstream_values", "args_kwargs")
+            if shared or isinstance(value, Trace) or (torch.is_tensor(value) and not value.is_leaf):
+                memo[id(value)] = value
+            elif isinstance(value, weakref.ref) and id(value()) in memo:
+                memo[id(value)] = weakref.ref(memo[id(value())])
+        vars(memo[id(module)]).update(copy.deepcopy(fields, memo))
+    return memo[id(guide)]
+
+
+def choose_seed(seed: int | None) -> int:
+    """Return ``seed``, or for None one drawn from torch's global generator."""
+    return (
+        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_int("seed", seed, 0)
+    )
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Seed the global generators for a block, and then put them back as they were."""
+    seed = choose_seed(seed)
+    state = get_rng_state()
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    try:
+        with torch.random.fork_rng(devices=gpus):
+            pyro.set_rng_seed(seed % (2**32 - 5))
+            yield
+    finally:
+        set_rng_state(state)

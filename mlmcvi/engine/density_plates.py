@@ -1,0 +1,91 @@
+"""Ways to take the randomness out of a model's plates, and to share them with a guide."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from pyro.poutine.util import site_is_subsample
+
+from .density_sites import Message
+
+
+@contextmanager
+def whole_plates() -> Iterator[None]:
+    """Make each plate that would choose a random minibatch take all of its rows."""
+    original = SubsampleMessenger._subsample
+
+    def whole(name: str, size: Any = None, count: Any = None, rows: Any = None, *rest: Any) -> Any:
+        return original(name, size, None if rows is None else count, rows, *rest)
+
+    SubsampleMessenger._subsample = staticmethod(whole)
+    try:
+        yield
+    finally:
+        SubsampleMessenger._subsample = staticmethod(original)
+
+
+class Minibatches(Messenger):
+    """Notes the plates that take fewer than all their rows, and repeats the rows they took.
+
+    Attributes:
+        sizes: The full size of each such plate.
+        rows: The indices that each took the first time.
+        given: The plates that were passed their indices, as ``subsample=``.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sizes: dict[str, int] = {}
+        self.rows: dict[str, Any] = {}
+        self.given: set[str] = set()
+
+    def _pyro_sample(self, msg: Message) -> None:
+        if not site_is_subsample(msg):
+            return
+        if msg["value"] is not None:
+            self.given.add(msg["name"])
+        elif msg["name"] in self.rows:
+            msg.update(value=self.rows[msg["name"]], done=True)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if site_is_subsample(msg) and len(msg["value"]) < msg["fn"].size:
+            self.sizes[msg["name"]] = msg["fn"].size
+            self.rows.setdefault(msg["name"], msg["value"])
+
+
+def hidden() -> Messenger:
+    """Return a handler that hides sample sites, but not parameters or levels, from outer ones."""
+    return poutine.block(hide_fn=lambda msg: msg["type"] == "sample")
+
+
+class _Found(Exception):
+    """Ends a run of the model once the wanted plates are known."""
+
+
+def plates_like(model: Callable[..., Any], dims: dict[str, int]) -> Callable[..., list[Any]]:
+    """Return an AutoGuide's ``create_plates`` that takes the rows that ``model`` itself takes."""
+
+    class Until(Minibatches):
+        def _pyro_post_sample(self, msg: Message) -> None:
+            if site_is_subsample(msg) and msg["name"] in dims:
+                self.sizes[msg["name"]], self.rows[msg["name"]] = msg["fn"].size, msg["value"]
+                if len(self.rows) == len(dims):
+                    raise _Found
+
+    def create_plates(*args: Any, **kwargs: Any) -> list[Any]:
+        found = Until()
+        try:
+            with hidden(), found:
+                model(*args, **kwargs)
+        except _Found:
+            pass
+        return [
+            pyro.plate(name, found.sizes[name], subsample=rows, dim=dims[name])
+            for name, rows in found.rows.items()
+        ]
+
+    return create_plates

@@ -1,0 +1,133 @@
+"""`fit` and `load`."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from ..engine.density import Density
+from ..engine.density_owner import choose_seed, seeded
+from ..engine.density_probe import RandomDensity
+from ..errors import MlmcviWarning, ModelError, check_choice, check_float, check_int
+from . import auto, storage
+from .growing import fit_gaussian
+from .objective import Objective
+from .posterior import GaussianPosterior
+from .problem import Fitted, Options, Problem
+from .progress import Progress
+from .result import Fit
+from .trust import judge
+
+MAX_STARTS = 256
+
+
+def fit(
+    model: Callable[..., Any],
+    *args: Any,
+    guide: str | Callable[..., Any] = "auto",
+    loss: Any = None,
+    batches: Iterable[Any] | None = None,
+    progress: bool = True,
+    init: Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    max_steps: int = 20_000,
+    max_seconds: float | None = None,
+    split: str | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> Fit:
+    """Fit a posterior to ``model(*args)``, with nothing to tune.
+
+    It returns the best fit found, and warns with `MlmcviWarning` if there is a reason to doubt
+    it. Neither ``guide`` nor Pyro's parameter store is changed.
+
+    Args:
+        model: An ordinary Pyro model, written for one draw.
+        guide: ``"diagonal"`` or ``"full_rank"`` for a Gaussian on the unconstrained latents,
+            ``"auto"`` for full rank up to 256 latents, or any Pyro guide.
+        loss: An estimator from this package, to be minimised by stochastic steps.
+        batches: An iterable of argument tuples, such as a ``DataLoader``, in place of ``args``.
+            The model scales its own plates.
+        progress: Whether to show a progress bar once a fit has taken a second.
+        init: Starting values for some latent sites of a built-in guide, constrained.
+        starts: How many starting points a built-in guide tries: 8, or 2 for a large model.
+        max_steps: The most gradient steps.
+        max_seconds: Stop optimising after about this long.
+        split: Under ``torchrun``, what the processes share out: ``"draws"`` or a plate's name.
+        model_kwargs: Keyword arguments for the model and the guide.
+        seed: Fixes the result; None follows ``pyro.set_rng_seed``.
+
+    Raises:
+        ModelError: The model, the guide or the data cannot be used; it names the site.
+    """
+    options = _options(guide, loss, init, starts)
+    if max_seconds is not None:
+        max_seconds = check_float("max_seconds", max_seconds, strict=True)
+    counter = Progress(progress, check_int("max_steps", max_steps), max_seconds)
+    problem, seed = Problem(model, args, model_kwargs, guide), choose_seed(seed)
+    with problem.owner.active(), seeded(seed), contextlib.closing(counter):
+        fitted = None
+        if problem.guide is None and loss is None and batches is None:
+            fitted = _fit_fixed(problem, options, counter)
+        if fitted is None:
+            from .stochastic import fit_stochastic
+
+            fitted = fit_stochastic(problem, options, counter, batches)
+        with problem.reading(None):
+            verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights)
+    for text in verdict.warnings:
+        warnings.warn(text, MlmcviWarning, stacklevel=2)
+    record = storage.Record(fitted.method, seed, verdict, counter.rows, fitted.family)
+    return Fit(problem, fitted.posterior, record)
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Callable[..., Any],
+    *args: Any,
+    guide: Callable[..., Any] | None = None,
+    strict: bool = True,
+    model_kwargs: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Return the fit that `Fit.save` wrote.
+
+    Args:
+        model: The model that was fitted, with its ``args``; after a fit on batches, one batch.
+        guide: A guide built like the one that was fitted, if that was your own.
+        strict: Whether the model's log-density must be what it was. False allows other data.
+
+    Raises:
+        CheckpointError: The file is damaged, too new, or another model's. Nothing is changed.
+    """
+    problem = Problem(model, args, model_kwargs, guide)
+    return Fit(problem, *storage.restore(path, problem, strict))
+
+
+def _options(guide: Any, loss: Any, init: Any, starts: Any) -> Options:
+    if not callable(guide):
+        check_choice("guide", guide, auto.GUIDES)
+    elif init is not None or starts is not None:
+        raise ValueError("init and starts are for the built-in guides; yours starts where it is.")
+    if init is not None and not isinstance(init, Mapping):
+        raise TypeError(f"init must map site names to values, but it is {init!r}.")
+    starts = None if starts is None else check_int("starts", starts, 1, MAX_STARTS)
+    return Options("user" if callable(guide) else guide, loss, dict(init or {}), starts)
+
+
+def _fit_fixed(problem: Problem, options: Options, progress: Progress) -> Fitted | None:
+    """Fit a built-in guide on a fixed sample; None if the model's density is random."""
+    try:
+        density = Density(problem.model, problem.args, problem.kwargs, init=options.init)
+    except RandomDensity:
+        return None
+    if not density.dim and not density.params and not density.enumerated:
+        raise ModelError(
+            "The model has no latent site and no parameter, so there is nothing to fit."
+        )
+    family, objective = auto.family(options.guide, density.dim), Objective(density)
+    gaussian, outcome = fit_gaussian(objective, progress, family, options)
+    method = f"{family} guide, quasi-Newton on up to {objective.sample.size:,} draws"
+    if density.fallback:
+        method += f", one at a time since {density.fallback}"
+    return Fitted(GaussianPosterior(density, gaussian), outcome, family, method)

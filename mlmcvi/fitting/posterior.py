@@ -1,0 +1,107 @@
+"""The two kinds of fitted posterior: a built-in Gaussian, and any Pyro guide.
+
+Call their methods inside `Problem.reading`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine import density_guided as guided
+from ..engine.density import Density
+from ..engine.density_map import Mapper, Values, chunk_for
+from ..engine.density_probe import Footprint
+from ..engine.density_sites import Run
+from .gaussian import Gaussian, Sample, power_of_two
+from .guide import GaussianGuide
+from .problem import Problem
+
+
+class GaussianPosterior:
+    """A Gaussian on the unconstrained latents of a density."""
+
+    def __init__(self, density: Density, gaussian: Gaussian) -> None:
+        self.density, self.gaussian = density, gaussian
+        self.guide: Callable[..., Any] = GaussianGuide(density, gaussian)
+        self.bytes_per_draw = density.bytes_per_draw
+
+    def example(self) -> Run:
+        """Return one run of the model."""
+        return self.density.completed_run(
+            torch.from_numpy(self.gaussian.loc).to(self.density.point)
+        )
+
+    def draw(self, size: int, *, even: bool = False) -> Values:
+        """Return independent draws, or if ``even`` ones whose low moments are exact."""
+        if even:
+            noise = torch.cat(list(Sample(power_of_two(size), self.density.point).chunks(size)))
+        else:
+            noise = self._noise(size)
+        return self.density.values(self.gaussian.draws(noise))
+
+    def log_weights(self, size: int) -> Tensor:
+        """Return log p - log q at fresh draws."""
+        pieces, chunk = [], self.density.chunk
+        for start in range(0, size, chunk):
+            noise = self._noise(min(chunk, size - start))
+            log_p = self.density.log_prob(self.gaussian.draws(noise))
+            pieces.append(log_p.double() - self.gaussian.log_prob(noise))
+        return _zero_for_nan(torch.cat(pieces))
+
+    def _noise(self, size: int) -> Tensor:
+        like = self.density.point
+        return torch.randn(size, len(like), dtype=like.dtype, device=like.device)
+
+
+class GuidedPosterior:
+    """Whatever a Pyro guide draws."""
+
+    def __init__(self, problem: Problem, guide: Callable[..., Any]) -> None:
+        self.guide = guide
+        self._pair = problem.call, lambda: guide(*problem.args, **problem.kwargs)
+        self._map = Mapper()
+        with Footprint() as footprint:
+            _, self._nesting = guided.survey(*self._pair)
+        self.bytes_per_draw = 3 * footprint.bytes + 1  # Log-densities take twice as much again.
+
+    def example(self) -> Run:
+        """Return one run of the model."""
+        return guided.guided_run(*self._pair, self._nesting, torch.zeros(()))
+
+    def draw(self, size: int, *, even: bool = False) -> Values:
+        """Return independent draws."""
+
+        def values(zero: Tensor) -> Values:
+            return guided.reported(guided.guided_run(*self._pair, self._nesting, zero))
+
+        return self._each(values, size)
+
+    def log_weights(self, size: int) -> Tensor:
+        """Return log p - log q at fresh draws."""
+
+        def weight(zero: Tensor) -> Values:
+            return {"log": guided.log_weight(*self._pair, self._nesting, zero)}
+
+        failed = {"log": torch.tensor(math.nan)}
+        return _zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())
+
+    def _each(self, fn: Callable[[Tensor], Values], size: int, failed: Any = None) -> Values:
+        chunk = chunk_for(self.bytes_per_draw)
+        return self._map(fn, torch.zeros(size), chunk, random=True, failed=failed)
+
+
+Posterior = GaussianPosterior | GuidedPosterior
+
+
+def affordable_draws(posterior: Posterior, most: int, budget: int) -> int:
+    """Return ``most`` draws, or fewer if their values would take more than ``budget`` bytes."""
+    values = guided.reported(posterior.example()).values()
+    each = max(1, sum(value.numel() * value.element_size() for value in values))
+    return min(most, max(128, power_of_two(budget / each) // 2))
+
+
+def _zero_for_nan(log_weights: Tensor) -> Tensor:
+    return log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
