@@ -67,7 +67,7 @@ def solve(diagonals: Tensor, load: Tensor) -> Tensor:
 
 
 def hats(points: Tensor, size: int) -> Tensor:
-    """Return the ``size + 1`` one-dimensional hat functions at ``points``, along a new last axis."""
+    """Return the ``size + 1`` one-dimensional hat functions at ``points``, on a new last axis."""
     nodes = torch.arange(size + 1, dtype=points.dtype, device=points.device)
     return (1 - (points[..., None] * size - nodes).abs()).clamp(min=0)
 

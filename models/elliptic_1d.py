@@ -6,6 +6,8 @@
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -43,6 +45,23 @@ def model(y: Tensor) -> None:
     one = y.new_ones(2)
     u = pyro.sample("u", dist.Uniform(-one, one).to_event(1))
     observe(forward(u, current_level(4)), y, PRECISION)
+
+
+def exact_sampler(y: Tensor) -> Callable[[int, dict[str, Tensor]], dict[str, Tensor]]:
+    """Return a ``sampler=`` of the level-0 posterior, which works by rejection from the prior."""
+    return partial(_reject, y)
+
+
+def _reject(y: Tensor, size: int, params: dict[str, Tensor]) -> dict[str, Tensor]:
+    kept, count, tried = [], 0, 0
+    while count < size:
+        u = 2 * torch.rand(2**13, 2, dtype=y.dtype, device=y.device) - 1
+        misfit = (forward(u, 0) - y).square().sum(-1) * params["precision"] / 2
+        kept.append(u[torch.rand_like(misfit).log() < -misfit])
+        count, tried = count + len(kept[-1]), tried + len(u)
+        if tried > 2**20 and count < 1e-4 * tried:
+            raise ValueError("Rejection accepts under 1 draw in 10,000; leave out sampler=.")
+    return {"u": torch.cat(kept)[:size]}
 
 
 def simulate(*, u: tuple[float, float] = (-0.3922, -0.9202), seed: int = 0) -> Tensor:

@@ -14,6 +14,8 @@ from torch.distributions import Transform, constraints, transform_to
 from ..errors import ModelError
 from ..levels import at_level
 from .density import Density
+from .density_map import chunk_for
+from .density_probe import Footprint
 from .density_sites import Message, Run, leaf_of
 
 
@@ -50,6 +52,7 @@ class Target:
             self.params[name] = self._checked(name, value)
         if not self.density.dim:
             raise ModelError("The model has no continuous latent site, so nothing to sample.")
+        self.density.chunk = self._chunk_size()
 
     @property
     def cost(self) -> float:
@@ -102,7 +105,7 @@ class Target:
 
     @torch.no_grad()
     def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
-        """Return the rows that correspond to constrained draws of every latent site."""
+        """Return the rows that correspond to constrained draws; NaN outside a site's support."""
         sites = self.density.sites
 
         def free_row(row: Tensor) -> dict[str, Tensor]:
@@ -110,15 +113,18 @@ class Target:
             given = dict(zip(sites, pieces, strict=True))
 
             def choose(msg: Message, transform: Transform) -> Tensor:
-                return transform.inv(given[msg["name"]].reshape(sites[msg["name"]].shape))
+                value = given[msg["name"]].reshape(sites[msg["name"]].shape)
+                inside = msg["fn"].support.check(value).all()
+                return torch.where(inside, transform.inv(value), torch.nan)
 
             free = self.density.run(choose).free
             return {"z": torch.cat([free[name][0].reshape(-1) for name in sites])}
 
         rows = torch.cat([draws[name].reshape(len(draws[name]), -1) for name in sites], 1)
         with self.at(self.level):
-            parts = self._chunks(rows.to(self.density.point), self.level)
-            return torch.cat([self.density.map(free_row, part)["z"] for part in parts])
+            return self.density.mapper(free_row, rows.to(self.density.point), self.density.chunk)[
+                "z"
+            ]
 
     @torch.no_grad()
     def plain_run(self, level: int) -> Run:
@@ -154,6 +160,15 @@ class Target:
         finally:
             for name, held in self._held.items():
                 held.data = before[name]
+
+    def _chunk_size(self) -> int:
+        """Measure a particle's memory, without the work on parameters that all of them share."""
+        density = self.density
+        point = density.point.clone().requires_grad_()
+        unchecked = pyro.validation_enabled(False)
+        with self.at(self.level), unchecked, torch.enable_grad(), Footprint() as footprint:
+            density.care.terms(density.run(density.chooser(point)))
+        return chunk_for(footprint.bytes + 32 * density.dim)
 
     def _chunks(self, z: Tensor, level: int) -> Sequence[Tensor]:
         rows = z.reshape(-1, z.shape[-1])
@@ -203,7 +218,7 @@ def _row_gradients(totals: Tensor, leaves: list[Tensor]) -> Tensor | None:
     column of the Jacobian. So work that depends on the parameters alone is done once, not for each
     row, and a solver that they do not enter is never differentiated.
     """
-    weights = torch.ones_like(totals, requires_grad=True)
+    weights = (2 + torch.arange(len(totals)).to(totals).sin()).detach().requires_grad_()
     try:
         summed = _gradient(totals, leaves, grad_outputs=weights, create_graph=True)
         columns = [_gradient(entry, [weights], retain_graph=True) for entry in summed]
@@ -211,8 +226,8 @@ def _row_gradients(totals: Tensor, leaves: list[Tensor]) -> Tensor | None:
         return None
     jacobian = torch.stack(columns, -1)
     # A backward pass that is not itself differentiable drops out silently; the sums then differ.
-    tolerance = torch.finfo(totals.dtype).eps ** 0.5 * (jacobian.abs().sum(0) + len(totals))
-    return None if ((jacobian.sum(0) - summed).abs() > tolerance).any() else jacobian
+    tolerance = torch.finfo(totals.dtype).eps ** 0.5 * weights @ jacobian.abs()
+    return None if ((weights @ jacobian - summed).abs() > tolerance).any() else jacobian
 
 
 def _scratch_store() -> Any:

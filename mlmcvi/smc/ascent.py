@@ -150,8 +150,8 @@ class Ascent:
         self.problem, self.design, self.replicates = problem, design, replicates
         self.seeds, self.executor = seeds, executor
         self.path = [derivatives.free_vector(problem)]
-        self.newton_steps: list[Tensor] = []
-        self.cost = 0.0
+        self.newton_steps: list[Tensor] = []  # at full length, in the constrained values
+        self.cost = self.pilot_cost = 0.0
         self._radius = torch.full_like(self.path[0], _RADIUS)
         self._pushed = torch.zeros_like(self._radius)
         self._tune()
@@ -162,17 +162,10 @@ class Ascent:
         shift = free - self._tuned_at
         if shift @ self._missing @ shift > _RETUNE or shift.abs().max() > _RETUNE:
             self._tune()
-        tally = Tally(self._estimator)
-        size = self.design.batch(self._estimator)
-        for batch in batches(self._estimator, self.replicates, size, self.seeds, self.executor):
-            tally.add(batch)
-        self.cost += tally.cost
-        baseline = (self._estimator.baseline + tally.mean) / 2
-        self._estimator = replace(self._estimator, baseline=baseline)
-
-        newton = self._inverse @ (tally.mean @ derivatives.jacobian(problem, free))
+        jacobian = derivatives.jacobian(problem, free)
+        newton = self._inverse @ (self.score() @ jacobian)
         gain = min(0.7, 2 / math.sqrt(len(self.path)))
-        self.newton_steps.append(newton)
+        self.newton_steps.append(jacobian @ newton)
         self.path.append(free + self._limited(gain * newton))
         problem.params = problem.named(derivatives.from_free(problem, self.path[-1]))
         for name, value in problem.params.items():
@@ -182,17 +175,28 @@ class Ascent:
                     f"{len(self.newton_steps)}: p(data) has no maximum inside. Add a hyperprior."
                 )
 
+    def score(self) -> Tensor:
+        """Return a fresh estimate of the flat score, and count its cost."""
+        tally = Tally(self.estimator)
+        size = self.design.batch(self.estimator)
+        for batch in batches(self.estimator, self.replicates, size, self.seeds, self.executor):
+            tally.add(batch)
+        self.cost += tally.cost
+        baseline = (self.estimator.baseline + tally.mean) / 2
+        self.estimator = replace(self.estimator, baseline=baseline)
+        return tally.mean
+
     def result(self) -> MarginalFit:
         """Average the iterates so far."""
         problem, burn_in = self.problem, len(self.newton_steps) // 4
         flat = torch.stack([derivatives.from_free(problem, free) for free in self.path])
-        mean = torch.stack(self.path[burn_in + 1 :]).mean(0)
+        mean = derivatives.from_free(problem, torch.stack(self.path[burn_in + 1 :]).mean(0))
         rows = [problem.named(row) for row in flat]
         return MarginalFit(
-            params=problem.named(derivatives.from_free(problem, mean)),
+            params=problem.named(mean),
             stderr=problem.named(_error_of_mean(flat[burn_in + 1 :])),
             converged=_settled(torch.stack(self.newton_steps[burn_in:]), mean),
-            cost=self.cost,
+            cost=self.cost + self.pilot_cost,
             trace={name: torch.stack([row[name] for row in rows]) for name in problem.params},
             burn_in=burn_in,
         )
@@ -201,13 +205,13 @@ class Ascent:
         """Run the pilot at the current parameters, for the sampler and the curvature."""
         problem, spent = self.problem, self.problem.cost
         rng = np.random.default_rng(self.seeds.spawn(1)[0])
-        self._estimator, sample = self.design.estimator(problem, rng)
+        self.estimator, sample = self.design.estimator(problem, rng)
         if len(self.path) == 1:
             derivatives.check_gradients(problem, sample.thinned(16, rng).z[0], rng)
         observed, self._missing = derivatives.information(problem, sample.z[0])
         self._inverse = _safe_inverse(observed, self._missing)
         self._tuned_at = self.path[-1]
-        self.cost += problem.cost - spent
+        self.pilot_cost += problem.cost - spent
 
     def _limited(self, step: Tensor) -> Tensor:
         """Shorten a step to a radius that doubles while steps keep pushing the same way."""
@@ -237,9 +241,9 @@ def _error_of_mean(series: Tensor) -> Tensor:
     return (variance * (1 + memory) / (1 - memory) / len(series)).sqrt()
 
 
-def _settled(newton_steps: Tensor, free: Tensor) -> bool:
+def _settled(newton_steps: Tensor, values: Tensor) -> bool:
     """Tell whether the steps sum to nothing but noise, which successive ones' differences show."""
     if len(newton_steps) < 8:
         return False
     noise = (newton_steps.diff(dim=0).square().mean(0) / 2 / len(newton_steps)).sqrt()
-    return bool((newton_steps.mean(0).abs() <= 3 * noise + 1e-5 * free.abs()).all())
+    return bool((newton_steps.mean(0).abs() <= 3 * noise + 1e-4 * values.abs()).all())

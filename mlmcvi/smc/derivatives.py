@@ -1,4 +1,4 @@
-"""What finite differences in the parameters tell: whether gradients are right, and the curvature."""
+"""Finite differences in the parameters, to check gradients and to measure the curvature."""
 
 import contextlib
 import warnings
@@ -64,7 +64,7 @@ def check_gradients(problem: Problem, z: Tensor, rng: np.random.Generator) -> No
     free, level = free_vector(problem), problem.level
     prior, likelihood, scores = problem.checked_scores(z, level)
     scores = scores @ jacobian(problem, free)
-    rounding = 1e3 * _epsilon(problem) * (1 + prior.abs() + likelihood.abs())
+    rounding = 1e3 * epsilon(problem) * (1 + prior.abs() + likelihood.abs())
 
     def slope(direction: Tensor, step: float) -> Tensor:
         sides = []
@@ -81,7 +81,7 @@ def check_gradients(problem: Problem, z: Tensor, rng: np.random.Generator) -> No
         for step in (1e-2, 1e-3, 1e-4, 1e-6, 1e-9):
             measured = slope(direction, step)
             allowed = 0.02 * claimed.abs().mean() + rounding
-            resolved = step > 100 * _epsilon(problem) * float(value.abs().max())
+            resolved = step > 100 * epsilon(problem) * float(value.abs().max())
             if step == 1e-2 and not (claimed.any() or measured.any()):
                 message = f"The parameter {name!r} does not affect the density; its score is 0."
                 warnings.warn(message, MlmcviWarning, stacklevel=4)
@@ -108,7 +108,7 @@ def information(problem: Problem, z: Tensor) -> tuple[Tensor, Tensor]:
             return problem.checked_scores(z, problem.level)[2] @ jacobian(problem, at)
 
     here = scores(free)
-    steps = _epsilon(problem) ** 0.5 * 8 * (1 + free.abs())
+    steps = epsilon(problem) ** 0.5 * 8 * (1 + free.abs())
     rises = torch.stack([(scores(free + shift) - here).mean(0) for shift in steps.diag()])
     hessian = rises / steps[:, None]
     missing = here.T.cov().reshape(hessian.shape)
@@ -121,6 +121,7 @@ def _agree(measured: Tensor, claimed: Tensor, allowed: Tensor, step: float) -> b
     return bool(close.double().mean() > 0.7) and (step == 1e-2 or bool(measured.any()))
 
 
-def _epsilon(problem: Problem) -> float:
+def epsilon(problem: Problem) -> float:
+    """Return the precision of the coarsest dtype among the latents and the parameters."""
     dtypes = [problem.density.dtype, *(value.dtype for value in problem.params.values())]
     return max(torch.finfo(dtype).eps for dtype in dtypes)

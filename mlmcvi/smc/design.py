@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import ModelError, check_int
 from ..multilevel import LevelDistribution, SingleTerm, geometric
-from . import weights
+from . import derivatives, weights
 from .plan import make_plan
 from .problem import Population, Problem
 from .replicates import Estimator
@@ -77,10 +77,13 @@ def _tuned_levels(problem: Problem, sample: Population, last: int | None) -> Lev
     """Measure β on a few particles, and take the rate midway between it and the cost's."""
     count = _PROBE_LEVELS if last is None else min(_PROBE_LEVELS, last - problem.level)
     beta, gamma = decay_rate(_second_moments(problem, sample, count)), problem.cost_rate
-    if last is None and not beta > gamma:
+    if last is None and not beta > gamma + 1:  # the first differences may be small by chance
+        count += 2
+        beta = decay_rate(_second_moments(problem, sample, count)[1:])
+    if last is None and not beta > gamma + 0.1:
         raise ModelError(
             f"From level {problem.level} to {problem.level + count}, squared differences of the "
-            f"score fall at the rate β = {beta:.2f}, which is not above cost_rate = {gamma:g}. No "
+            f"score fall at the rate β = {beta:.2f}, not clearly above cost_rate = {gamma:g}. No "
             "choice of unbounded levels has finite variance and cost. Give a max_level, or raise "
             "min_level if the coarse meshes are not yet converging."
         )
@@ -103,7 +106,9 @@ def _second_moments(problem: Problem, sample: Population, count: int) -> Tensor:
         mean = weights.weighted_mean(log_weights, finer)
         ratios = weights.normalised(log_weights)[..., None] * log_weights.numel()
         parts = ratios * (finer - mean) + mean - scores
-        moments.append(parts[0].square().mean(0))
+        moment = parts[0].square().mean(0)
+        rounding = (30 * derivatives.epsilon(problem)) ** 2 * finer[0].square().mean(0)
+        moments.append(moment * (moment > rounding))
         scores = finer
     table = torch.stack(moments)
     unit = scale**2 + table[0]

@@ -59,6 +59,11 @@ def make_plan(
         )
     population = problem.start(1, max(size, 32 * dim), rng)
     size = population.z.shape[1]
+    if problem.density.fallback:
+        message = (
+            f"Particles are evaluated one at a time, which is slow: {problem.density.fallback}."
+        )
+        warnings.warn(message, MlmcviWarning, stacklevel=3)
     ladder: list[tuple[float, Kernel]] = []
     step, roughness, memory = 1.0, 0.0, 0.0
     while population.temperature < 1:
@@ -87,7 +92,7 @@ def _next_temperature(population: Population, so_far: int) -> float:
     if alive < weights.COLLAPSE * size:
         raise NonFiniteError(
             f"The weights collapsed at level {population.level}: the data are possible under only "
-            f"{alive} of {size:,} prior draws. Narrow the prior to where they are, or pass sampler=."
+            f"{alive} of {size:,} prior draws. Narrow the prior, or pass sampler=."
         )
     now = population.temperature
     temperature = weights.next_temperature(population.likelihood, now, _KEPT)

@@ -162,6 +162,7 @@ def run_stages(
             population = population.thinned(size, rng)
             z, parts = population.z[0], problem.log_parts(population.z, population.level + 1)
             population, log_weights = population.refined(*parts)
+            weights.check_collapse(log_weights, population.level, strict=True)
             population = population.resampled(log_weights, rng)
             ess, acceptance = weights.ess(log_weights), math.nan
             if plan.finer is not None and index + 1 < len(sizes):

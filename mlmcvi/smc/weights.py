@@ -10,6 +10,7 @@ from ..errors import NonFiniteError
 
 COLLAPSE = 0.02
 """Weights have collapsed when their effective sample size is below this share of the particles."""
+_GROUP = 32
 
 
 def normalised(log_weights: Tensor) -> Tensor:
@@ -58,10 +59,19 @@ def next_temperature(likelihood: Tensor, temperature: float, share: float) -> fl
     return temperature + math.exp(low)
 
 
-def check_collapse(log_weights: Tensor, level: int) -> None:
-    """Raise if the weights that lead from ``level - 1`` to ``level`` have collapsed."""
+def check_collapse(log_weights: Tensor, level: int, *, strict: bool = False) -> None:
+    """Raise if the weights that lead from ``level - 1`` to ``level`` have collapsed.
+
+    They have if a typical group of them rests on a few particles. One outlying weight harms only
+    its own island, so it counts only if ``strict``, for a result that rests on a single island.
+    """
     size, effective = log_weights.numel(), ess(log_weights)
-    if size >= 32 and effective < max(2, COLLAPSE * min(size, 4096)):
+    if size < _GROUP:
+        return
+    groups = normalised(log_weights.flatten()[: size - size % _GROUP].reshape(-1, _GROUP))
+    typical = 1 / groups.square().sum(-1).median()
+    lowest = max(2, COLLAPSE * min(size, 4096)) if strict else 1
+    if typical < (3 if len(groups) >= 4 else 1.1) or effective < lowest - 1e-9:
         raise NonFiniteError(
             f"The weights collapsed at level {level}: the effective sample size is "
             f"{effective:.1f} of {size:,} particles, because the posterior at level {level - 1} is "
