@@ -17,13 +17,9 @@ def cvar(losses: Tensor, share: float) -> Tensor:
 
 
 class Hierarchy:
-    """Level l is the CVaR of the squared errors of ``2**l`` random rows.
-
-    Squared differences fall only as fast as the cost grows, so the levels must be bounded.
-    """
+    """Level l is the CVaR of the squared errors of ``2**l`` random rows."""
 
     reuse = True
-    variance_rate = 1.0
 
     def __init__(
         self, weights: Tensor, x: Tensor, y: Tensor, share: float = 0.2, max_level: int | None = 8

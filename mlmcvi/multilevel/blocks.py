@@ -46,24 +46,26 @@ class Segments:
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
-        spans = np.repeat([1 << term.levels[-1] for term in terms], [term.size for term in terms])
-        block_draw = np.repeat(np.arange(len(spans)), spans)
-        members, counts, lengths, weights, start = [], [], [], [], 0
+        # One run of equal segments for each level of each term. Python does the sums over runs,
+        # and NumPy only expands them, because a step's time goes on calls, not on arithmetic.
+        runs, weights, draws, blocks, members = [], [], 0, 0, 0
         for term in terms:
-            blocks = term.size << term.levels[-1]
+            span = term.size << term.levels[-1]
             for level, coefficient in zip(term.levels, term.coefficients, strict=True):
-                members.append(np.arange(start, start + blocks))
-                counts.append(blocks >> level)
-                lengths.append(1 << level)
-                weights.append(coefficient / counts[-1])
-            start += blocks
-        member, length = np.concatenate(members), np.repeat(lengths, counts)
-        self.num_draws = len(spans)
+                runs.append((span, span >> level, 1 << level, blocks - members))
+                weights.append(coefficient / (span >> level))
+                members += span
+            draws, blocks = draws + term.size, blocks + span
+        spans, counts, lengths, offsets = np.array(runs).T
+        owned = np.array([1 << term.levels[-1] for term in terms]).repeat([t.size for t in terms])
+        block_draw = np.arange(draws).repeat(owned)
+        member, length = np.arange(members) + offsets.repeat(spans), lengths.repeat(counts)
+        self.num_draws = draws
         self.block_draw = torch.from_numpy(block_draw)
         self.draw = torch.from_numpy(block_draw[member[length.cumsum() - 1]])
-        self.weight = torch.from_numpy(np.repeat(weights, counts))
+        self.weight = torch.from_numpy(np.array(weights).repeat(counts))
         self._member, self._length = torch.from_numpy(member), torch.from_numpy(length)
-        self._segment = torch.from_numpy(np.repeat(np.arange(len(length)), length))
+        self._segment = torch.from_numpy(np.arange(len(length)).repeat(length))
 
     def means(self, blocks: Tensor, log: bool) -> Tensor:
         """Return each segment's mean of ``blocks``, a row for each block; of logs if ``log``."""

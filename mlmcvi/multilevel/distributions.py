@@ -64,8 +64,10 @@ class LevelDistribution(ABC):
     def prob(self, level: int) -> float: ...
     @overload
     def prob(self, level: Tensor) -> Tensor: ...
+    @overload
+    def prob(self, level: list[int]) -> np.ndarray: ...
     def prob(self, level: Any) -> Any:
-        """Return P(N = level): a float for an int, and float64 values for a tensor of levels."""
+        """Return P(N = level): a float for an int, and float64 values for many levels."""
         k = self._index(level)
         last = math.inf if self.max_level is None else self.max_level - self.min_level
         inside = (k >= 0) & (k <= last)
@@ -75,6 +77,8 @@ class LevelDistribution(ABC):
     def tail(self, level: int) -> float: ...
     @overload
     def tail(self, level: Tensor) -> Tensor: ...
+    @overload
+    def tail(self, level: list[int]) -> np.ndarray: ...
     def tail(self, level: Any) -> Any:
         """Return P(N ≥ level), in the same form as `prob`."""
         k = self._index(level)
@@ -121,7 +125,7 @@ class LevelDistribution(ABC):
 def _like(level: Any, result: np.ndarray) -> Any:
     if isinstance(level, Tensor):
         return torch.as_tensor(result, device=level.device)
-    return float(result)
+    return result if np.ndim(result) else float(result)
 
 
 def _growth(size: Callable[[int], float], low: int, high: int) -> float:

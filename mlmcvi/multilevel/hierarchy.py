@@ -93,7 +93,7 @@ def scalar(value: Any, levels: Sequence[int]) -> Tensor:
 
 def coarsest(hierarchy: Hierarchy) -> int:
     """Return the hierarchy's first level."""
-    if not hasattr(hierarchy, "difference"):
+    if not hasattr(hierarchy, "max_level"):
         raise TypeError(
             f"hierarchy must have max_level, cost, value and difference, but it is {hierarchy!r}. "
             "Wrap a function of the level in Levels(fn)."
@@ -112,8 +112,9 @@ def check_level(hierarchy: Hierarchy, level: int) -> int:
 
 def joint_cost(hierarchy: Hierarchy, levels: Sequence[int]) -> float:
     """Return the cost of one draw evaluated at each of the ascending ``levels``."""
-    paid = levels[-1:] if getattr(hierarchy, "reuse", False) else levels
-    return float(sum(hierarchy.cost(level) for level in paid))
+    if getattr(hierarchy, "reuse", False):
+        return float(hierarchy.cost(levels[-1]))
+    return float(sum(map(hierarchy.cost, levels)))
 
 
 class Levels:

@@ -100,9 +100,9 @@ class NestedExpectation:
         """
         merged, alone, room = [], [], self.chunk_size * self._can_merge(generator.device)
         for term in terms:
-            if term.cost(self) <= room:
+            if (cost := term.size * self.num_inner << term.levels[-1]) <= room:
                 merged.append(term)
-                room -= int(term.cost(self))
+                room -= cost
             else:
                 alone.append(term.evaluate(self, generator))
         if not merged:
@@ -110,9 +110,9 @@ class NestedExpectation:
         segments = Segments(merged)
         xi = self._outer(segments.num_draws, generator)
         draws = self._inner(_take(xi, segments.block_draw), self.num_inner, generator)
-        means = segments.means(block_means(draws, self.num_inner, self.log)[:, 0], self.log)
+        means = segments.means(block_means(draws, self.num_inner, self.log).squeeze(1), self.log)
         losses = self._losses(_take(xi, segments.draw), means)
-        return sum(alone, losses @ segments.weight.to(losses))
+        return sum(alone, losses.dot(segments.weight.to(losses)))
 
     def _can_merge(self, device: torch.device) -> bool:
         """Tell whether copies of one row get different inner draws, as merging assumes."""

@@ -14,7 +14,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 
@@ -132,7 +131,7 @@ class Randomized(Scheme):
         """Return ``n`` levels. One beyond `deepest` is returned as it is, with a warning."""
         law = self.distribution(hierarchy)
         levels = law.sample(n, generator, stratified=self.stratified)
-        if law.max_level is None and n and self._beyond(hierarchy, int(levels.max())):
+        if law.max_level is None and n and self._beyond(hierarchy, int(levels.numpy().max())):
             deepest = self.deepest(hierarchy)
             self.truncated += int((levels > deepest).sum())
             warnings.warn(
@@ -158,16 +157,20 @@ class Randomized(Scheme):
 
     def plan(self, hierarchy: Hierarchy, generator: Generator) -> list[Term]:
         """Draw the levels of one batch, and return its terms."""
-        if self.shared_level or self.batch_size == 1:
-            return self.terms(hierarchy, {int(self.draw(hierarchy, 1, generator)): self.batch_size})
-        counts = np.bincount(self.draw(hierarchy, self.batch_size, generator).numpy()).tolist()
-        return self.terms(hierarchy, {level: n for level, n in enumerate(counts) if n})
+        return self.terms(hierarchy, self.counts(hierarchy, self.batch_size, generator))
+
+    def counts(self, hierarchy: Hierarchy, n: int, generator: Generator) -> dict[int, int]:
+        """Return how many of ``n`` draws fall on each level."""
+        if self.shared_level or n == 1:
+            return {int(self.draw(hierarchy, 1, generator)): n}
+        counts = np.bincount(self.draw(hierarchy, n, generator).numpy()).tolist()
+        return {level: count for level, count in enumerate(counts) if count}
 
     def expected_cost(self, hierarchy: Hierarchy) -> float:
         """Return the mean cost of one estimate, leaving out any draws that reach the cap."""
         law = self.distribution(hierarchy)
         levels = law.support(self.deepest(hierarchy))
-        probs = law.prob(torch.tensor(levels)).numpy()
+        probs = law.prob(levels)
         return self.batch_size * float(probs @ self.draw_costs(hierarchy, levels))
 
     def second_moment(self, hierarchy: Hierarchy, distances: ArrayLike) -> float:
@@ -184,7 +187,7 @@ class Randomized(Scheme):
         levels = law.support(law.max_level)
         rows = [0, *(level - law.min_level + 1 for level in levels)]
         chosen = np.asarray(distances, dtype=float)[np.ix_(rows, rows)]
-        return self.moment(chosen, law.prob(torch.tensor(levels)).numpy())
+        return self.moment(chosen, law.prob(levels))
 
     def state_dict(self) -> dict[str, Any]:
         """Return everything that changes as the scheme runs, as plain numbers."""
@@ -215,7 +218,7 @@ class SingleTerm(Randomized):
         """Return the terms of a batch in which each level was drawn ``counts[level]`` times."""
         law = self.distribution(hierarchy)
         levels = self._affordable(hierarchy, law, max(counts))
-        probs = law.prob(torch.tensor(levels)).tolist()
+        probs = law.prob(levels).tolist()
         return [
             Term.step(fine, coarse, counts[fine], counts[fine] / (self.batch_size * prob))
             for fine, coarse, prob in zip(levels, [None, *levels], probs, strict=False)
@@ -251,8 +254,8 @@ class RussianRoulette(Randomized):
         """Return the terms of a batch in which each level was drawn ``counts[level]`` times."""
         law = self.distribution(hierarchy)
         levels = self._affordable(hierarchy, law, max(counts))
-        weights = 1 / (self.batch_size * law.tail(torch.tensor(levels)).numpy())
-        if not hasattr(hierarchy, "values"):
+        weights = 1 / (self.batch_size * law.tail(levels))
+        if not _one_sample(hierarchy):
             reached = [sum(n for last, n in counts.items() if last >= level) for level in levels]
             steps = zip(levels, [None, *levels], reached, weights.tolist(), strict=False)
             return [Term.step(fine, coarse, n, n * weight) for fine, coarse, n, weight in steps]
@@ -266,7 +269,7 @@ class RussianRoulette(Randomized):
     @staticmethod
     def draw_costs(hierarchy: Hierarchy, levels: Sequence[int]) -> np.ndarray:
         """Return the cost of a draw of each of ``levels``, if the scheme uses only those."""
-        if not hasattr(hierarchy, "values"):
+        if not _one_sample(hierarchy):
             return SingleTerm.draw_costs(hierarchy, levels).cumsum()
         costs = np.array([float(hierarchy.cost(level)) for level in levels])
         return costs if getattr(hierarchy, "reuse", False) else costs.cumsum()
@@ -283,3 +286,8 @@ class RussianRoulette(Randomized):
         extra = np.maximum(np.diff(costs, prepend=0.0), math.ulp(costs[-1]))
         reach = np.maximum.accumulate(np.sqrt(gains / extra)[::-1])[::-1]
         return -np.diff(reach, append=0.0)
+
+
+def _one_sample(hierarchy: Hierarchy) -> bool:
+    """Tell whether a term may span more than two levels."""
+    return getattr(hierarchy, "one_sample", hasattr(hierarchy, "values"))

@@ -185,8 +185,6 @@ def _slope(values: "pd.Series") -> tuple[float, float]:
 def _fit_rates(differences: "pd.DataFrame") -> tuple[Rates, float]:
     """Return the rates and the standard error of b."""
     moments = differences["second_moment"]
-    if len(moments) > 1 and not moments.any():
-        return Rates(math.inf, math.inf, _slope(differences["cost"])[0]), 0.0
     # Once rounding error takes over, the moments stop falling and say nothing about the rate.
     floor = moments[moments > 0].min()
     if floor < 1e-8 * moments.max():
@@ -205,7 +203,10 @@ def _recommend(
     last, (_, b, c) = int(table.index[-1]), rates
     if not finite["second_moment"].iloc[1:].any():
         level = int(finite.index[0])
-        return FixedLevel(level), f"Use FixedLevel({level}): no finer level differs from it."
+        return FixedLevel(level), (
+            f"Use FixedLevel({level}) if these parameter values are typical: no finer level "
+            "differs from it here. Special values, such as zeros, can hide the differences."
+        )
     scheme: Scheme
     if hierarchy.max_level is None and safe and len(finite) == len(table):
         scheme = SingleTerm(geometric(round((b + c) / 2, 2)))
@@ -238,7 +239,8 @@ def _problems(hierarchy: Hierarchy, report: LevelReport, scheme: Scheme | None) 
     if hierarchy.max_level is not None:
         return problems
     if math.isnan(b):
-        return [*problems, "Too few levels to fit the rates: raise max_level."]
+        fix = "raise max_level, or measure at other parameter values"
+        return [*problems, f"Too few levels differ to fit the rates: {fix}."]
     if not report.unbounded_is_safe:
         problems.append(
             f"Unbounded schemes are unsafe: the second moment falls at rate b = {b:.2f}, which is "

@@ -196,7 +196,8 @@ def differentiate(
 
 
 def _finite(gradient: Tensor) -> bool:
-    return bool((gradient.coalesce().values() if gradient.is_sparse else gradient).isfinite().all())
+    values = gradient.coalesce().values() if gradient.is_sparse else gradient
+    return math.isfinite(values.sum().abs()) or bool(values.isfinite().all())  # sums can overflow
 
 
 def _groups(hierarchy: Hierarchy, terms: list[Term]) -> list[list[Term]]:

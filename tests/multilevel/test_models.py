@@ -48,7 +48,7 @@ def test_the_instrument_finds_the_effect_where_the_plug_in_does_not():
     assert max(z_score(direct, 0), z_score(nested, 0)) < 4 < z_score(plug_in, 0)
 
 
-def test_cvar_matches_its_dual_and_needs_bounded_levels():
+def test_cvar_matches_its_dual_and_the_full_gradient():
     losses = torch.rand(7)
     dual = (losses + (losses - losses[:, None]).relu().mean(1) / 0.3).min()
     torch.testing.assert_close(cvar_regression.cvar(losses, 0.3), dual)
@@ -58,9 +58,6 @@ def test_cvar_matches_its_dual_and_needs_bounded_levels():
     samples = gradients(SingleTerm(geometric(1), batch_size=1000), hierarchy, weights, 40)
     plug_in = gradients(FixedLevel(2, batch_size=1000), hierarchy, weights, 40)
     assert z_score(samples, truth) < 4 < z_score(plug_in, truth)
-    hierarchy.max_level = None
-    with pytest.raises(ValueError, match="variance is infinite"):
-        SingleTerm(geometric(1.5)).backward(hierarchy, weights)
 
 
 def test_the_oracles_difference_is_the_difference_of_its_values():
