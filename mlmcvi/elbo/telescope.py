@@ -28,9 +28,9 @@ class TelescopeELBO(Estimator):
     Args:
         max_level: The finest level.
         min_level: The coarsest level.
-        scheme: Chooses the levels; any of `mlmcvi.multilevel`'s. The default, ``Adaptive()``,
-            tunes them as it goes and leaves out coarse levels that overflow. Each of a scheme's
-            draws stands for ``num_particles`` draws of the program.
+        scheme: Chooses the levels; any of `mlmcvi.multilevel`'s. The default,
+            ``Adaptive(smoothing=0.1, tune_every=2)``, tunes them as it goes and leaves out coarse
+            levels that overflow. Each of a scheme's draws stands for ``num_particles`` draws.
         num_particles: Draws for each evaluation of a level.
         cost: ``cost(level)``, in any unit; by default ``2**level``. Add a constant for the work
             that does not depend on the level.
@@ -67,7 +67,8 @@ class TelescopeELBO(Estimator):
                 f"scheme must be a scheme such as SingleTerm(geometric(2)), but it is {scheme!r}."
             )
         self.max_level, self.min_level = max_level, min_level
-        self.scheme = scheme or Adaptive()
+        # A guide's gradient shrinks by orders of magnitude as it fits, so old distances mislead.
+        self.scheme = scheme or Adaptive(smoothing=0.1, tune_every=2.0)
         self._ladder: Ladder | None = None
         self._uses: Counter[int] = Counter()
         self._baseline = 0.0
@@ -142,14 +143,13 @@ class TelescopeELBO(Estimator):
         parameters = survey.parameters
         if not parameters.leaves:
             raise ModelError("Neither the model nor the guide has a parameter to fit.")
-        ladder.owe(run)
         fused = run.fuse(survey) if run and run.fuse else None
         theta = fused.theta if fused else parameters.read()
         # The weights of a step's levels sum to 1 only on average. Taking the previous loss off
         # each level, and adding it back once, keeps the reported loss unbiased and readable.
         levels = ProgramLevels(ladder, call, survey, theta, run, self._baseline)
-        seeded = self.scheme.seed is not None
-        generator = None if seeded else torch.Generator().manual_seed(self._seeds.next())
+        levels.audit()
+        generator = self._generator(run)
         try:
             loss, (gradient,) = self.scheme.gradient(levels, levels.theta, generator=generator)
         except NonFiniteError as error:
@@ -164,6 +164,15 @@ class TelescopeELBO(Estimator):
             return Estimate(parameters, loss, None, (), self.num_particles)
         names = [name for name in parameters.named if name in levels.touched]
         return Estimate(parameters, loss, gradient, names, self.num_particles)
+
+    def _generator(self, run: Run | None) -> torch.Generator | None:
+        """Return the step's source of levels and noise, the same in every process."""
+        if self.scheme.seed is not None:
+            return None
+        seed = self._seeds.next()
+        if run and run.ranks:
+            seed = int(run.ranks.first(torch.tensor(seed)))
+        return torch.Generator().manual_seed(seed)
 
 
 class _Span(ProgramLevels):

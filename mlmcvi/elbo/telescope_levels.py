@@ -1,5 +1,6 @@
 """A Pyro program that reads `current_level`, as a hierarchy for the multilevel schemes."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections import Counter
@@ -14,9 +15,11 @@ from ..engine.core import Draws, Engine
 from ..engine.parameters import Parameters
 from ..engine.program import Program
 from ..engine.replay import Run
+from ..engine.step import Carry
 from ..engine.survey import Survey
 from ..errors import MlmcviWarning, ModelError, NonFiniteError, check_float, check_int
 from ..levels import at_level
+from .rules import Plain
 
 MAX_LEVELS = 32
 _USES_BEFORE_RECORDING = 4  # a level that only tuning visits seldom repays a recording
@@ -47,8 +50,10 @@ class Ladder:
     def __init__(self, program: Program, settings: Settings, uses: Counter[int]) -> None:
         self.program, self.settings, self.uses = program, settings, uses
         self.engines: dict[int, Engine] = {}
+        self.unaudited: set[int] = set()  # levels that may have been replayed since their audit
         self._finest = at_level(settings.max_level)
-        self._owed: dict[int, tuple[bool, bool]] = {}
+        self._run: Run | None = None
+        self._runs: dict[int, Run] = {}
         self._warned = False
 
     def engine(self, level: int) -> Engine:
@@ -74,26 +79,22 @@ class Ladder:
             )
         return found
 
-    def owe(self, run: Run | None) -> None:
-        """Note a step's checks, which a level that sits the step out must make when next used."""
-        if run and (run.first or run.audit):
-            for level in self.engines:
-                first, audit = self._owed.get(level, (False, False))
-                self._owed[level] = first or run.first, audit or run.audit
-
     def run_for(self, level: int, run: Run | None) -> Run | None:
         """Restate the loop's ``run`` for a level that takes only some of its steps."""
-        self.uses[level] += 1
         if run is None:
             return None
-        first, audit = self._owed.pop(level, (run.first, run.audit))
-        return dataclasses.replace(
-            run,
-            steps_left=run.steps_left * self.uses[level] // self.uses.total(),
-            replay=run.replay and self.uses[level] > _USES_BEFORE_RECORDING,
-            first=first,
-            audit=audit,
-        )
+        if run is not self._run:
+            self._run, self._runs, self.unaudited = run, {}, set()
+        if level not in self._runs:
+            self._runs[level] = dataclasses.replace(run)
+        own, uses = self._runs[level], self.uses[level]
+        own.steps_left = run.steps_left * uses // max(1, self.uses.total())
+        own.replay, own.audit = run.replay and uses > _USES_BEFORE_RECORDING, run.audit
+        if run.audit:
+            self.unaudited.discard(level)
+        elif own.replay or self.settings.backend in ("graph", "compiled"):
+            self.unaudited.add(level)
+        return own
 
     def check_coupling(self, level: int, survey: Survey, finest: Survey) -> None:
         """Warn, once, if the same seed gives ``level`` other noise than the finest level."""
@@ -152,7 +153,18 @@ class ProgramLevels:
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         count = size * settings.num_particles
         draws = Draws(settings.noise, seed, count, settings.num_particles if size == 1 else None)
+        self._ladder.uses.update(levels)
+        self.evaluations += count * len(levels)
         return [self._value(level, draws) for level in levels]
+
+    def audit(self) -> None:
+        """If this step is audited, audit also the recordings of levels that sit it out."""
+        settings = self._ladder.settings
+        if self._run and self._run.audit:
+            for level in sorted(self._ladder.unaudited):
+                with contextlib.suppress(NonFiniteError):
+                    self._value(level, Draws(settings.noise, 0, settings.num_particles))
+            self.latest, self.failure, self.touched = None, None, set()
 
     def _value(self, level: int, draws: Draws) -> Tensor:
         engine, run = self._ladder.engine(level), self._ladder.run_for(level, self._run)
@@ -161,7 +173,7 @@ class ProgramLevels:
         def evaluate(survey: Survey) -> Tensor:
             self._ladder.check_coupling(level, survey, self._survey)
             theta = _translate(self.theta.detach(), ours, survey.parameters, Tensor.detach)
-            sums = engine.evaluate(survey, call, theta[None], draws, run)[0]
+            sums = _sums(engine, survey, call, theta, draws, run)
             self.touched |= survey.touched
             if sums.isfinite().all():
                 self.latest = sums[0].item()
@@ -173,11 +185,20 @@ class ProgramLevels:
             value: Tensor = _Linear.apply(self.theta, sums[0].item() - self._baseline, gradient)
             return value
 
-        self.evaluations += draws.count
         try:
             return engine.attempt(call, evaluate)
         except torch.linalg.LinAlgError as error:  # how an unstable level often shows itself
             raise NonFiniteError(f"at level {level}, {error}") from error
+
+
+def _sums(
+    engine: Engine, survey: Survey, call: Call, theta: Tensor, draws: Draws, run: Run | None
+) -> Tensor:
+    """Return the mean ``[loss, *gradient]``, over all processes if the run is split."""
+    carry = Carry(theta, [], [])
+    if run and run.ranks:
+        return run.ranks.advance(engine, survey, call, Plain(), carry, draws, run, None)[0].sums[0]
+    return engine.advance(survey, call, Plain(), carry, draws, run).sums[0]
 
 
 def _translate(

@@ -13,7 +13,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
@@ -79,17 +81,27 @@ class Trace:
 
 
 def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
-    """Run ``f(t, y)`` once; raise `Unrecordable` unless its program can stand in for it."""
+    """Trace ``f(t, y)``; raise `Unrecordable` unless its program can stand in for it."""
+    try:
+        return _trace(f, t, y, settled=False)
+    except _Unsettled:
+        f(t, y.clone())  # a PyroModule registers parameters and draws weights only on first use
+        return _trace(f, t, y, settled=True)
+
+
+def _trace(f: Field, t: Tensor, y: Tensor, settled: bool) -> Trace:
     tracer = _Tracer(y.dtype)
     with _unobserved():
         examples = [_first_draw(t), _first_draw(y)]
-        arguments = [_StandIn(x.clone(), _Slot("input", i)) for i, x in enumerate(examples)]
-    watch = Watch(f)
+        arguments = [_StandIn(x.clone(), _Slot("input", i), tracer) for i, x in enumerate(examples)]
+    watch, statements = Watch(f), _Statements(settled)
     try:
-        with torch.enable_grad(), tracer:
+        with torch.enable_grad(), statements, tracer:
             slope = f(*arguments)
     except Exception as error:  # the plain solve will raise it again if it is the user's own
-        raise Unrecordable(tracer.refusal or f"f raised {type(error).__name__}") from error
+        tracer.refusal = tracer.refusal or f"f raised {type(error).__name__}"
+    if statements.met:
+        raise _Unsettled("f calls pyro.sample every time")
     if tracer.refusal:
         raise Unrecordable(tracer.refusal)
     if changed := watch.change():
@@ -171,17 +183,38 @@ def _map(fn: Callable[[Any], Any], tree: Any, only: type = object) -> Any:
     return fn(tree) if isinstance(tree, only) else tree
 
 
+class _Unsettled(Unrecordable):
+    """f made a Pyro statement that it may not make again."""
+
+
+class _Statements(Messenger):
+    """Stops f before Pyro can keep a stand-in as a draw or as a new parameter."""
+
+    def __init__(self, settled: bool) -> None:
+        super().__init__()
+        self._settled, self.met = settled, False
+
+    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+        self.met = True
+        raise _Unsettled(msg["name"])
+
+    def _pyro_param(self, msg: dict[str, Any]) -> None:
+        if not self._settled and msg["name"] not in pyro.get_param_store():
+            self._pyro_sample(msg)
+
+
 class _StandIn(Tensor):
     """A tensor without data, so that code which the tracer cannot see fails when it reads one."""
 
     example: Tensor
     slot: _Slot
+    tracer: "_Tracer"
 
-    def __new__(cls, example: Tensor, slot: _Slot) -> "_StandIn":
+    def __new__(cls, example: Tensor, slot: _Slot, tracer: "_Tracer") -> "_StandIn":
         self = Tensor._make_wrapper_subclass(
             cls, example.shape, dtype=example.dtype, device=example.device
         )
-        self.example, self.slot = example, slot
+        self.example, self.slot, self.tracer = example, slot, tracer
         return self
 
     @classmethod
@@ -270,7 +303,7 @@ class _Tracer(TorchFunctionMode):
 
     def _stand_in(self, example: Tensor) -> _StandIn:
         self._results += 1
-        return _StandIn(example, _Slot("result", self._results - 1))
+        return _StandIn(example, _Slot("result", self._results - 1), self)
 
     def value(self, tensor: Tensor) -> Tensor:
         """Return the first draw's value of a tensor that has been described."""
@@ -281,6 +314,8 @@ class _Tracer(TorchFunctionMode):
     def describe(self, item: Any) -> Any:
         """Return how a program refers to an argument: by its slot, or as a literal."""
         if isinstance(item, _StandIn):
+            if item.tracer is not self:
+                raise Unrecordable("f keeps a tensor from an earlier call")
             return item.slot
         if isinstance(item, Tensor):
             if id(item) not in self._slots:

@@ -8,7 +8,6 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.distributions import constraints
 from pyro.infer.autoguide import AutoNormal
 
 import mlmcvi

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer.autoguide import AutoNormal
-from pyro.nn import PyroModule, PyroParam
+from pyro.nn import PyroModule, PyroParam, PyroSample
 
 from mlmcvi import RQMCTraceELBO, odeint
 
@@ -15,21 +15,22 @@ pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
 
 
 class Hybrid(PyroModule):
-    """A latent rate, a learnt network, a constrained parameter and a learnt initial state."""
+    """A latent rate, a partly Bayesian network, a constrained gain and a learnt initial state."""
 
     def __init__(self, solver):
         super().__init__()
         torch.manual_seed(0)
         self.solver = solver
         self.net = PyroModule[torch.nn.Linear](2, 2)
+        self.net.bias = PyroSample(lambda _: dist.Normal(torch.zeros(2), 1.0).to_event(1))
         self.gain = PyroParam(torch.tensor(0.5), constraint=dist.constraints.positive)
         self.start = torch.nn.Parameter(torch.ones(2))
 
     def forward(self, times, y):
-        rate, gain = pyro.sample("rate", dist.LogNormal(0.0, 0.3)), self.gain
+        rate = pyro.sample("rate", dist.LogNormal(0.0, 0.3))
 
         def f(t, x):
-            return gain * self.net(x).tanh() - rate * x
+            return self.gain * self.net(x).tanh() - rate * x
 
         path = odeint(f, self.start, times, default_level=1, backend=self.solver)
         pyro.sample("y", dist.Normal(path, 0.2).to_event(2), obs=y)
@@ -50,7 +51,7 @@ def gradients(solver, backend):
 )
 def test_every_backend_gives_the_unrolled_gradient(backend, solver):
     found, expected = gradients(solver, backend), gradients("unrolled", "loop")
-    assert len(expected[1]) == 6
+    assert len(expected[1]) == 7
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
