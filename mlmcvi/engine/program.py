@@ -28,6 +28,8 @@ from .landing import landed
 
 Site = dict[str, Any]
 
+_VALIDATE_SAMPLE = torch.distributions.Distribution._validate_sample
+
 
 @dataclass(frozen=True)
 class Program:
@@ -237,11 +239,14 @@ def outer_handlers() -> list[Any]:
 @contextmanager
 def unobserved(validate: bool = False) -> Iterator[None]:
     """Hide the block from enclosing traces, and set validation, which vmap cannot run."""
-    stack, torch_validates = _PYRO_STACK[:], torch.distributions.Distribution._validate_args
+    base: Any = torch.distributions.Distribution
+    stack, settings = _PYRO_STACK[:], (base._validate_args, base._validate_sample)
     _PYRO_STACK[:] = outer_handlers()
+    # A distribution that was made earlier, as a PyroSample's is, would validate regardless.
+    base._validate_sample = _VALIDATE_SAMPLE if validate else lambda self, value: None
     try:
         with pyro.validation_enabled(validate):
             yield
     finally:
         _PYRO_STACK[:] = stack
-        torch.distributions.Distribution._validate_args = torch_validates
+        base._validate_args, base._validate_sample = settings

@@ -18,7 +18,7 @@ _ITEMS = 200  # of a longer container, only the length is watched
 _SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _LIBRARIES = ("torch", "pyro", "numpy", "scipy", "pandas", "mlmcvi", "builtins", "logging")
-_MODULE_INTERNALS = ("_pyro", "_plates", "_forward", "_backward", "_state_dict", "_load_state")
+_MODULE_INTERNALS = ("_pyro", "plates", "_forward", "_backward", "_state_dict", "_load_state")
 
 Reader = Callable[[], Any]
 
