@@ -1,0 +1,47 @@
+"""The ``mlmcvi`` command: ``fit``, ``compare`` and ``demo``."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from ..errors import CheckpointError, MlmcviWarning, ModelError, NonFiniteError, ReplayError
+from .errors import UsageError
+from .options import parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status: 0, 1 if inference failed, 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options = parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MlmcviWarning)
+            warnings.showwarning = _show_warning
+            import_module(f".{options.command}", __name__).run(options)
+    except (UsageError, ModelError, CheckpointError) as error:
+        return _fail(str(error), 2)
+    except (NonFiniteError, ReplayError) as error:
+        return _fail(str(error), 1)
+    except BrokenPipeError:
+        return 141
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", 130)
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"mlmcvi: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"mlmcvi: error: {message}", file=sys.stderr)
+    return status

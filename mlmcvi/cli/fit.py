@@ -1,0 +1,69 @@
+"""``mlmcvi fit``."""
+
+import re
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ..fitting import fit
+from . import output
+from .problem import build, guide_from
+
+
+def run(options: Namespace) -> None:
+    """Fit the model, print its summary, and write the files that were asked for."""
+    output.check_paths(options, "summary", "draws", "save", "plot")
+    problem = build(options)
+    result = fit(
+        problem.model,
+        *problem.args,
+        model_kwargs=problem.kwargs,
+        guide=guide_from(options.guide, ("auto", "diagonal", "full_rank")),
+        progress=output.shows_progress(options),
+        seed=options.seed,
+    )
+    summary = result.summary().rename(index=lambda name: _labelled(name, problem.labels))
+    print(f"\n{'Converged' if result.converged else 'Did not converge'}.", end=" ")
+    print(f"ELBO {result.elbo:.2f} ± {result.elbo_stderr:.2f}; Pareto k {result.pareto_k:.2f}.\n")
+    _print(summary, options.max_rows, problem.hidden)
+    if options.summary:
+        output.write_csv(summary, options.summary)
+    if options.draws:
+        draws = _columns(result.sample(options.num_draws, seed=options.seed))
+        labelled = draws.rename(columns=lambda name: _labelled(name, problem.labels))
+        output.write_csv(labelled, options.draws, index=False)
+    if options.save:
+        result.save(options.save)
+        print(f"Wrote {options.save}")
+    if options.plot:
+        output.write_plot(result.plot(), options.plot)
+
+
+def _labelled(name: str, labels: dict[str, list[str]]) -> str:
+    """Turn ``beta[0]`` into ``beta[floor]``."""
+    found = re.fullmatch(r"(\w+)\[(\d+)\]", name)
+    if found and labels.get(found[1]):
+        return f"{found[1]}[{labels[found[1]][int(found[2])]}]"
+    return name
+
+
+def _print(summary: pd.DataFrame, most: int, hidden: tuple[str, ...]) -> None:
+    """Print up to ``most`` rows, small sites first so that a large one cannot crowd them out."""
+    sites = summary.index.map(lambda name: name.partition("[")[0])
+    order = np.argsort(sites.map(sites.value_counts()), kind="stable")
+    shown = summary.iloc[order[~sites[order].isin(hidden)]].head(most).rename_axis(None)
+    printable = shown.rename(index=lambda name: name if name.isprintable() else repr(name))
+    print(printable.to_string(float_format="{:.4g}".format))
+    if len(shown) < len(summary):
+        print(f"... and {len(summary) - len(shown):,} more rows, which --summary CSV writes.")
+
+
+def _columns(draws: dict[str, Tensor]) -> pd.DataFrame:
+    frames = []
+    for site, values in draws.items():
+        indices = (",".join(map(str, index)) for index in np.ndindex(values.shape[1:]))
+        names = [f"{site}[{index}]" if index else site for index in indices]
+        frames.append(pd.DataFrame(values.reshape(len(values), -1).cpu().numpy(), columns=names))
+    return pd.concat(frames, axis=1)

@@ -1,0 +1,184 @@
+"""From the command's arguments to a model and the arguments to call it with."""
+
+import ast
+import inspect
+import pkgutil
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module, util
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.poutine.util import site_is_subsample
+
+from .binding import Binding
+from .errors import UsageError
+from .options import TABLE_MODELS
+from .table import Table
+
+# These keep their paper's priors, which suit data of unit scale only.
+_UNIT_SCALE = ("hierarchical_regression", "neural_network")
+_TABLE_OPTIONS = ("target", "features", "ignore", "group", "bind", "decimal", "encoding")
+
+
+@dataclass
+class Problem:
+    """A model, its arguments, and the names of the entries of its vector-valued sites."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    hidden: tuple[str, ...] = ()  # sites of no interest by themselves, which are not printed
+
+
+def build(options: Namespace, *, standardize: bool = False) -> Problem:
+    """Load the model and its data, and print how the data were read.
+
+    ``standardize`` is the default for the regressions when the command line does not say.
+    """
+    pyro.set_rng_seed(options.seed)
+    name = options.model.replace("-", "_")
+    module, model = _from_file(options.model) if ".py" in name else _built_in(name)
+    signature = inspect.signature(model.forward if isinstance(model, torch.nn.Module) else model)
+    constants = _constants(options, signature)
+    if options.data is None:
+        problem = Problem(model, _simulate(options, module, signature, constants), constants)
+        _check_call(signature, problem)
+        return problem
+
+    expected = [options.target, options.group, *(column for _, column in options.bind)]
+    table = Table(
+        options.data,
+        expected=[column for column in expected if column],
+        decimal=options.decimal,
+        encoding=options.encoding,
+    )
+    if options.standardize is not None:
+        standardize = options.standardize
+    else:
+        standardize = name in _UNIT_SCALE or (standardize and name in TABLE_MODELS)
+    binding = Binding(
+        table,
+        options,
+        dtype=torch.get_default_dtype() if ".py" in name else torch.float64,
+        standardize=standardize,
+        binary=name == "logistic_regression",
+        by_role=name in TABLE_MODELS,
+    )
+    call = signature.bind(**binding.arguments(signature, constants))
+    print(f"Read {len(table):,} rows from {table.path} (header in row {table.header_row}).")
+    print(*(f"  {note}" for note in binding.notes), sep="\n")
+    problem = Problem(model, call.args, call.kwargs)
+    if name in TABLE_MODELS:
+        problem.labels = dict.fromkeys(("beta", "mu"), binding.features)
+        problem.labels |= dict.fromkeys(("alpha", "offset"), binding.groups)
+        problem.hidden = ("offset",)
+    _check_observed(problem)
+    return problem
+
+
+def guide_from(spec: str, names: tuple[str, ...]) -> Any:
+    """Return ``spec`` if it is one of ``names``, or else the guide at ``file.py:function``."""
+    if ".py" in spec:
+        return _from_file(spec)[1]
+    if (name := spec.replace("-", "_")) not in names:
+        raise UsageError(f"--guide must be {', '.join(names)} or file.py:function, not {spec!r}.")
+    return name
+
+
+def _built_in(name: str) -> tuple[ModuleType, Callable[..., Any]]:
+    package = import_module("mlmcvi_models")
+    names = [m.name for m in pkgutil.iter_modules(package.__path__) if m.name[0] != "_"]
+    for candidates in ([name] if name in names else [], names):
+        modules = {n: import_module(f"mlmcvi_models.{n}") for n in candidates}
+        known = {n: m for n, m in modules.items() if hasattr(m, "model")}
+        if name in known:
+            return known[name], known[name].model
+    raise UsageError(f"There is no model {name!r}. Use {', '.join(known)}, or file.py:function.")
+
+
+def _from_file(spec: str) -> tuple[ModuleType, Callable[..., Any]]:
+    file, _, name = (spec + ":model" if spec.endswith(".py") else spec).rpartition(":")
+    path = Path(file).resolve()
+    if path.suffix != ".py" or not path.is_file():
+        raise UsageError(f"There is no Python file {file or spec!r}. Write file.py:function.")
+    # A model and a guide from one file must share its objects, so the file runs once.
+    alias = f"mlmcvi_user_{abs(hash(path))}"
+    if alias not in sys.modules:
+        source = util.spec_from_file_location(alias, path)
+        assert source is not None and source.loader is not None
+        sys.path.insert(0, str(path.parent))
+        sys.modules[alias] = util.module_from_spec(source)
+        source.loader.exec_module(sys.modules[alias])
+    module = sys.modules[alias]
+    if not callable(function := getattr(module, name, None)):
+        own = [n for n, f in vars(module).items() if getattr(f, "__module__", None) == alias]
+        raise UsageError(f"{file} has no function {name!r}. It has: {', '.join(own) or 'none'}.")
+    return module, function
+
+
+def _constants(options: Namespace, signature: inspect.Signature) -> dict[str, Any]:
+    for flag, pairs in (("--set", options.set), ("--bind", options.bind)):
+        for name, _ in pairs:
+            if name not in signature.parameters:
+                known = ", ".join(signature.parameters) or "no arguments"
+                raise UsageError(f"{flag} names {name!r}, but the model takes {known}.")
+    return {name: _literal(text) for name, text in options.set}
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def _simulate(
+    options: Namespace, module: ModuleType, signature: inspect.Signature, constants: dict[str, Any]
+) -> tuple[Any, ...]:
+    given = [name for name in (*_TABLE_OPTIONS, "standardize") if getattr(options, name)]
+    if given:
+        raise UsageError(f"--{given[0]} describes a table, so it needs --data FILE.")
+    if not hasattr(module, "simulate") or set(signature.parameters) <= set(constants):
+        return ()
+    print("No --data: using simulated data.")
+    takes_seed = "seed" in inspect.signature(module.simulate).parameters
+    data = module.simulate(seed=options.seed) if takes_seed else module.simulate()
+    return data if isinstance(data, tuple) else (data,)
+
+
+def _check_call(signature: inspect.Signature, problem: Problem) -> None:
+    try:
+        signature.bind(*problem.args, **problem.kwargs)
+    except TypeError as error:
+        raise UsageError(
+            f"The model cannot be called ({error}). Give --data FILE, or define a function "
+            "simulate() beside it that returns its arguments."
+        ) from None
+
+
+def _check_observed(problem: Problem) -> None:
+    """Refuse a model that sees none of the table, whose fit would quietly be its prior."""
+    with pyro.get_param_store().scope():
+        try:
+            trace = poutine.trace(problem.model).get_trace(*problem.args, **problem.kwargs)
+        except NotImplementedError:  # An improper prior cannot be drawn from.
+            return
+    if not any(
+        site["type"] == "sample"
+        and site["is_observed"]
+        and not site["infer"].get("_deterministic")
+        and not site_is_subsample(site)
+        for site in trace.nodes.values()
+    ):
+        raise UsageError(
+            "The model observes nothing, so the fit would be its prior. Pass the response with "
+            "--bind ARGUMENT=COLUMN, or name the argument after its column."
+        )
