@@ -20,10 +20,18 @@ from torch.distributions import Transform
 
 from ..errors import ModelError
 from . import density_probe as probe
-from .density_draws import draw_discrete, draw_prior
+from .density_draws import constrain, draw_discrete, draw_prior
 from .density_guided import reported
 from .density_map import NUMERICAL, Mapper, Values, chunk_for
-from .density_sites import Chooser, Message, Run, is_enumerated, nesting_of, run_model
+from .density_sites import (
+    Chooser,
+    Message,
+    Run,
+    is_deterministic,
+    is_enumerated,
+    nesting_of,
+    run_model,
+)
 from .density_terms import reason_of, totals
 
 ATTEMPTS = 24
@@ -44,6 +52,8 @@ class Density:
         params: The unconstrained leaf of each ``pyro.param``, by name.
         enumerated: The names of the sites that are summed out.
         default_level: The default that the model gives `current_level`; None if it never asks.
+        precision: The relative rounding error of the log-density's arithmetic.
+        rows: The number of elements in the largest site.
         chunk: How many draws are evaluated together.
     """
 
@@ -64,6 +74,8 @@ class Density:
         self.sites = probe.layout(run)
         self.params, self.default_level = run.params, run.default_level
         self.enumerated = [name for name, msg in run.sites.items() if is_enumerated(msg)]
+        self._derives = any(map(is_deterministic, run.sites.values())) or bool(self.enumerated)
+        self.rows = max([1, *(torch.as_tensor(x["value"]).numel() for x in run.sites.values())])
         pieces = [free.detach().reshape(-1) for free, _ in run.free.values()]
         self.point = torch.cat(pieces) if pieces else torch.zeros(0)
         self.dim, self.dtype, self.device = len(self.point), self.point.dtype, self.point.device
@@ -105,6 +117,8 @@ class Density:
         def site_values(row: Tensor) -> Values:
             return reported(self.completed_run(row))
 
+        if not self._derives and all(site.transform is not None for site in self.sites.values()):
+            return constrain(self.call, self.sites, z)[0]
         return self.mapper(site_values, z, self.chunk, random=bool(self.enumerated))
 
     @torch.no_grad()
@@ -202,6 +216,8 @@ class Density:
         state = torch.get_rng_state()
         with torch.no_grad(), pyro.validation_enabled(False):
             once, again = (sum(self._parts(self.point).values()) for _ in range(2))
+        types = [self.dtype, once.dtype]
+        self.precision = max(torch.finfo(dtype).eps for dtype in types[0 if self.dim else 1 :])
         drew = not torch.equal(state, torch.get_rng_state())
         torch.set_rng_state(state)
         if drew or once != again:

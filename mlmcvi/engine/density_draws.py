@@ -1,7 +1,6 @@
 """Random draws from a one-draw model, written so that they also work under ``vmap``."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,11 +16,11 @@ from .density_plates import hidden
 from .density_probe import from_prior, zeros_for
 from .density_sites import Chooser, DetachedData, Message, Run, Site, is_enumerated
 
-IN_PLACE = (Tensor.normal_, Tensor.uniform_, Tensor.cauchy_, Tensor.exponential_)
+BLANKS = (torch.empty, torch.empty_like, Tensor.new_empty, Tensor.new)
 
 
 class OwnNoise(TorchFunctionMode):
-    """Lets torch's in-place samplers give each row of a ``vmap`` its own numbers.
+    """Lets in-place samplers, as in ``x.new_empty(n).normal_()``, run under ``vmap``.
 
     They need a batched tensor to write to, which adding the batched ``zero`` provides.
     """
@@ -31,14 +30,10 @@ class OwnNoise(TorchFunctionMode):
         self.zero = zero
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in IN_PLACE and _in_torch_distributions():
-            args = (args[0] + self.zero.to(args[0].dtype), *args[1:])
-        return func(*args, **(kwargs or {}))
-
-
-def _in_torch_distributions() -> bool:
-    """Tell whether the sampler's caller is torch's own, which uses the returned tensor."""
-    return sys._getframe(2).f_globals.get("__name__", "").startswith("torch.distributions")
+        result = func(*args, **(kwargs or {}))
+        if func in BLANKS and result.is_floating_point() and not result.requires_grad:
+            return result + self.zero.to(result.dtype)
+        return result
 
 
 class _Finished(Exception):

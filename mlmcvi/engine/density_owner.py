@@ -56,19 +56,14 @@ class Owner:
                 leaf.data, leaf.grad = data, grad
             self._theirs = None
 
-    def bind(self, program: Callable[..., Any]) -> Callable[..., Any]:
-        """Return ``program`` running at the owner's values."""
-
-        def bound(*args: Any, **kwargs: Any) -> Any:
-            with self.active(lending=True):
-                return program(*args, **kwargs)
-
-        return bound
-
     def adopt(self, name: str, leaf: Tensor) -> None:
         """Take charge of a leaf, before anything changes it."""
         self.leaves[name] = leaf
         self._borrow(leaf)
+
+    def forget(self, prefix: str) -> None:
+        """Stop listing the parameters whose names start with ``prefix``."""
+        self.leaves = {k: x for k, x in self.leaves.items() if not k.startswith(prefix)}
 
     def values(self) -> dict[str, Tensor]:
         """Return a copy of each parameter's unconstrained value, and of each module buffer."""
@@ -108,7 +103,9 @@ class _Watcher(Messenger):
         self.owner, self.lending = owner, lending
 
     def _pyro_post_param(self, msg: Message) -> None:
-        if msg["name"] not in self.owner.leaves and (leaf := leaf_of(msg["value"])).is_leaf:
+        # A PyroModule replaces the leaf that it has just made, so a name may get a new one.
+        leaf = leaf_of(msg["value"])
+        if self.owner.leaves.get(msg["name"]) is not leaf and leaf.is_leaf and leaf.requires_grad:
             self.owner.adopt(msg["name"], leaf)
         if self.lending:
             msg["value"] = msg["value"].detach()

@@ -6,17 +6,26 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+import torch
+
+from ..elbo.base import Estimator
+from ..engine import ranks
+from ..engine.call import Call
 from ..engine.density import Density
 from ..engine.density_owner import choose_seed, seeded
 from ..engine.density_probe import RandomDensity
 from ..errors import MlmcviWarning, ModelError, check_choice, check_float, check_int
 from . import auto, storage
+from .gaussian import Gaussian
 from .growing import fit_gaussian
+from .guide import GaussianGuide
 from .objective import Objective
 from .posterior import GaussianPosterior
 from .problem import Fitted, Options, Problem
 from .progress import Progress
 from .result import Fit
+from .stochastic import fit_stochastic
 from .trust import judge
 
 MAX_STARTS = 256
@@ -61,18 +70,21 @@ def fit(
     Raises:
         ModelError: The model, the guide or the data cannot be used; it names the site.
     """
-    options = _options(guide, loss, init, starts)
+    options = _options(guide, loss, init, starts, split)
+    if batches is not None and args:
+        raise ValueError("Give the model's arguments either after the model or in batches.")
     if max_seconds is not None:
         max_seconds = check_float("max_seconds", max_seconds, strict=True)
-    counter = Progress(progress, check_int("max_steps", max_steps), max_seconds)
+    counter = Progress(progress, check_int("max_steps", max_steps), max_seconds, options.ranks)
     problem, seed = Problem(model, args, model_kwargs, guide), choose_seed(seed)
-    with problem.owner.active(), seeded(seed), contextlib.closing(counter):
+    if options.ranks:
+        seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
+    problem.level = getattr(loss, "max_level", None)
+    with problem.owner.active(), problem.solver(), seeded(seed), contextlib.closing(counter):
         fitted = None
         if problem.guide is None and loss is None and batches is None:
             fitted = _fit_fixed(problem, options, counter)
         if fitted is None:
-            from .stochastic import fit_stochastic
-
             fitted = fit_stochastic(problem, options, counter, batches)
         with problem.reading(None):
             verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights)
@@ -104,15 +116,19 @@ def load(
     return Fit(problem, *storage.restore(path, problem, strict))
 
 
-def _options(guide: Any, loss: Any, init: Any, starts: Any) -> Options:
+def _options(guide: Any, loss: Any, init: Any, starts: Any, split: Any) -> Options:
     if not callable(guide):
         check_choice("guide", guide, auto.GUIDES)
     elif init is not None or starts is not None:
         raise ValueError("init and starts are for the built-in guides; yours starts where it is.")
     if init is not None and not isinstance(init, Mapping):
         raise TypeError(f"init must map site names to values, but it is {init!r}.")
+    if loss is not None and not isinstance(loss, Estimator):
+        raise TypeError(f"loss must be an estimator such as MLMCTraceELBO(), but it is {loss!r}.")
     starts = None if starts is None else check_int("starts", starts, 1, MAX_STARTS)
-    return Options("user" if callable(guide) else guide, loss, dict(init or {}), starts)
+    return Options(
+        "user" if callable(guide) else guide, loss, dict(init or {}), starts, ranks.join(split)
+    )
 
 
 def _fit_fixed(problem: Problem, options: Options, progress: Progress) -> Fitted | None:
@@ -125,9 +141,20 @@ def _fit_fixed(problem: Problem, options: Options, progress: Progress) -> Fitted
         raise ModelError(
             "The model has no latent site and no parameter, so there is nothing to fit."
         )
-    family, objective = auto.family(options.guide, density.dim), Objective(density)
+    family, objective = auto.family(options.guide, density.dim), _objective(density, options)
     gaussian, outcome = fit_gaussian(objective, progress, family, options)
     method = f"{family} guide, quasi-Newton on up to {objective.sample.size:,} draws"
     if density.fallback:
         method += f", one at a time since {density.fallback}"
     return Fitted(GaussianPosterior(density, gaussian), outcome, family, method)
+
+
+def _objective(density: Density, options: Options) -> Objective:
+    """Return the objective, on this process's rows if the job splits a plate."""
+    job = options.ranks
+    if job is None or job.split == "draws":
+        return Objective(density, None, job)
+    loc = density.point.cpu().double().numpy()
+    probe = GaussianGuide(density, Gaussian(loc, np.full_like(loc, 1e-3), loc[:0]))
+    model, call = job.shard(density.model, probe, Call(density.args, density.kwargs))
+    return Objective(density, Density(model, call.args, call.kwargs, init=options.init), job)

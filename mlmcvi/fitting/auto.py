@@ -62,15 +62,15 @@ def look(problem: Problem, init: Mapping[str, Any]) -> Look:
     )
 
 
-def frozen_density(problem: Problem, args: Any, init: Mapping[str, Any]) -> Density:
-    """Return the model's density on ``args``, on one fixed minibatch if it subsamples."""
+def frozen_density(problem: Problem, init: Mapping[str, Any]) -> Density:
+    """Return the model's density on one fixed minibatch if it subsamples."""
     try:
-        return Density(problem.model, args, problem.kwargs, init=init)
+        return Density(problem.model, problem.args, problem.kwargs, init=init)
     except RandomDensity:
         frozen = Minibatches()(problem.model)
         with Run(trial_point(0, init, {})), pyro.validation_enabled(False):
-            frozen(*args, **problem.kwargs)
-        return Density(frozen, args, problem.kwargs, init=init)
+            frozen(*problem.args, **problem.kwargs)
+        return Density(frozen, problem.args, problem.kwargs, init=init)
 
 
 def pyro_guide(problem: Problem, seen: Look, kind: str) -> Callable[..., Any]:

@@ -94,7 +94,8 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
         if not objective.audit():
             _race(objective, progress, [best], first=False)
         before, gain = gain, best.gain if best.settled and not best.obstacle else math.inf
-        error = gain if sampled or before == math.inf else max(gain, before / 32)  # Luck aside.
+        # One small gain can be luck, so the one before must be small too, or this one tiny.
+        error = gain if sampled else max(gain, min(before / 32, 16 * gain))
         blocked = blocked + 1 if best.obstacle else 0
     if best.ran_away:
         site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))

@@ -67,15 +67,15 @@ class TrainableGuide(GaussianGuide):
             return dist.MultivariateNormal(loc, scale_tril=scale)
         return dist.Normal(loc, scale).to_event(1)
 
-    def trained(self, params: Any) -> Gaussian:
+    def trained(self) -> Gaussian:
         """Return the Gaussian that the parameters now describe."""
         base = self.gaussian
         loc, scale = (
             x.detach().cpu().double().numpy() for x in self._parameters(torch.zeros_like(self._loc))
         )
         if base.full_rank:
-            return Gaussian(base.loc + base.scale @ loc, base.scale @ scale, params)
-        return Gaussian(base.loc + base.scale * loc, base.scale * scale, params)
+            return Gaussian(base.loc + base.scale @ loc, base.scale @ scale, base.params)
+        return Gaussian(base.loc + base.scale * loc, base.scale * scale, base.params)
 
     def _parameters(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
         dim = len(zeros)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..engine.density import Density
 from ..engine.density_gradients import Gradients
+from ..engine.ranks import Ranks
 from ..levels import at_level
 from .gaussian import Array, Gaussian, Sample
 
@@ -41,22 +42,32 @@ class Evaluation:
 
 
 class Objective:
-    """Evaluates Gaussians, several in one pass, at the current ``sample`` and solver ``level``."""
+    """Evaluates Gaussians, several in one pass, at the current ``sample`` and solver ``level``.
+
+    With ``ranks``, each process takes a share of the draws; or, given a ``part``, all the draws on
+    that density of its own, and the mean over the processes stands for ``density``.
+    """
 
     sample: Sample
 
-    def __init__(self, density: Density) -> None:
-        self.density = density
-        self.gradients = Gradients(density)
+    def __init__(
+        self, density: Density, part: Density | None = None, ranks: Ranks | None = None
+    ) -> None:
+        self.density, self.part, self.ranks = density, part or density, ranks
+        self.gradients = Gradients(self.part)
         self.level: int | None = None
-        self.evaluations = 0
+        self._draws = slice(ranks.rank, None, ranks.size) if ranks and not part else slice(None)
+        self._weight = 1 / ranks.size if ranks and part else 1.0
 
     def __call__(self, points: Sequence[Gaussian]) -> list[Evaluation]:
-        together = 1 if self.gradients.leaves else max(1, self.density.chunk // self.sample.size)
-        self.evaluations += len(points) * self.sample.size
+        together = 1 if self.gradients.leaves else max(1, self.part.chunk // self.sample.size)
         groups = [points[i : i + together] for i in range(0, len(points), together)]
         with self.solver():
-            return [evaluation for group in groups for evaluation in self._evaluate(group)]
+            means = np.concatenate([self._sums(group) for group in groups])
+        means *= -self._weight / self.sample.size
+        if self.ranks:
+            means = self.ranks.total(torch.from_numpy(means)).numpy()
+        return [self._evaluation(*pair) for pair in zip(points, means, strict=True)]
 
     def solver(self) -> contextlib.AbstractContextManager[Any]:
         """Return the handler that sets the current level; None leaves the model its own."""
@@ -65,12 +76,16 @@ class Objective:
     def log_prob(self, z: Tensor) -> Tensor:
         """Return the log-density of each row, with minus infinity for NaN."""
         with torch.no_grad(), self.solver():
-            return self.density.log_prob(z).nan_to_num(-math.inf, -math.inf, -math.inf)
+            result = self.part.log_prob(z)
+        if self.ranks:
+            result = self.ranks.total(result) / self.ranks.size
+        return result.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def audit(self) -> bool:
         """Tell whether the latest evaluation, if it was replayed, matches the eager model."""
         with self.solver():
-            return self.gradients.audit()
+            agrees = self.gradients.audit()
+        return not self.ranks.any(not agrees)[0] if self.ranks else agrees
 
     def get_params(self) -> Array:
         """Return the model's unconstrained parameters as one vector."""
@@ -84,34 +99,30 @@ class Objective:
         for leaf, piece in zip(leaves, pieces, strict=True):
             leaf.copy_(piece.reshape(leaf.shape))
 
-    def _evaluate(self, points: Sequence[Gaussian]) -> list[Evaluation]:
+    def _dense(self, point: Gaussian) -> bool:
+        return point.full_rank or (self.sample.whitened and self.density.dim <= DENSE_DIMS)
+
+    def _sums(self, points: Sequence[Gaussian]) -> Array:
+        """Return, for each point, a row of the sums over draws that make up its evaluation."""
         if self.gradients.leaves:
             self.set_params(points[0].params)
-        size, dim = self.sample.size, self.density.dim
-        dense = points[0].full_rank or (self.sample.whitened and dim <= DENSE_DIMS)
-        sums: list[Any] = [0.0] * 4
-        for noise in self.sample.chunks(self.density.chunk):
-            z = [point.draws(noise) for point in points]
-            log_prob, g, *rest = self.gradients(torch.cat(z) if len(z) > 1 else z[0], self.level)
-            g = g.reshape(len(points), len(noise), dim)
+        count, dim, dense = len(points), self.density.dim, self._dense(points[0])
+        sums = np.zeros((count, 1 + dim + dim ** (1 + dense) + len(points[0].params)))
+        for rows in self.sample.chunks(self.part.chunk * (self._draws.step or 1)):
+            if not len(noise := rows[self._draws]):
+                continue
+            z = torch.cat([point.draws(noise) for point in points])
+            log_prob, g, *params = self.gradients(z, self.level)
+            g = g.reshape(count, len(noise), dim)
             cross = g.mT @ noise if dense else (g * noise).sum(1)
-            terms = [
-                _array(log_prob).reshape(len(points), -1).sum(1),
-                _array(g.sum(1)),
-                _array(cross),
-                np.concatenate([np.zeros(0), *(_array(x).ravel() for x in rest)]),
-            ]
-            sums = [total - term / size for total, term in zip(sums, terms, strict=True)]
-        energy, mean, cross, params = sums
-        precision = torch.finfo(log_prob.dtype).eps
-        return [
-            self._judge(point, float(energy[i]), mean[i], cross[i], params, precision)
-            for i, point in enumerate(points)
-        ]
+            terms = [log_prob.reshape(count, -1).double().sum(1), g.sum(1), cross, *params]
+            sums += _array(torch.cat([x.reshape(count, x.numel() // count) for x in terms], 1))
+        return sums
 
-    def _judge(
-        self, point: Gaussian, energy: float, mean: Array, cross: Array, params: Array, eps: float
-    ) -> Evaluation:
+    def _evaluation(self, point: Gaussian, row: Array) -> Evaluation:
+        dim, dense = self.density.dim, self._dense(point)
+        (energy,), mean, cross, params = np.split(row, np.cumsum([1, dim, dim ** (1 + dense)]))
+        cross = cross.reshape(dim, dim) if dense else cross
         failure = None
         if not math.isfinite(energy - point.entropy):
             failure = "the log-density is infinite or NaN at some draws"
@@ -122,8 +133,9 @@ class Objective:
                 f"the gradient for {repr(name) if name else 'a parameter'} is NaN or infinite "
                 "where the log-density is finite, as when a torch.where hides a NaN"
             )
-        loss = math.inf if failure else energy - point.entropy
-        return Evaluation(point, loss, mean, cross, params, 4 * eps * (abs(energy) + 10), failure)
+        loss = math.inf if failure else float(energy) - point.entropy
+        rounding = 4 * self.density.precision * (abs(energy) + 10)
+        return Evaluation(point, loss, mean, cross, params, rounding, failure)
 
 
 def _array(tensor: Tensor) -> Array:

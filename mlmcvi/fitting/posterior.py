@@ -5,6 +5,7 @@ Call their methods inside `Problem.reading`.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,11 +14,12 @@ from torch import Tensor
 from ..engine import density_guided as guided
 from ..engine.density import Density
 from ..engine.density_map import Mapper, Values, chunk_for
+from ..engine.density_owner import seeded
 from ..engine.density_probe import Footprint
 from ..engine.density_sites import Run
 from .gaussian import Gaussian, Sample, power_of_two
 from .guide import GaussianGuide
-from .problem import Problem
+from .problem import Model, Problem
 
 
 class GaussianPosterior:
@@ -59,13 +61,25 @@ class GaussianPosterior:
 class GuidedPosterior:
     """Whatever a Pyro guide draws."""
 
-    def __init__(self, problem: Problem, guide: Callable[..., Any]) -> None:
-        self.guide = guide
+    def __init__(self, problem: Problem, guide: Model, bytes_per_draw: int | None = None) -> None:
+        self.guide, self._bytes = guide, bytes_per_draw
         self._pair = problem.call, lambda: guide(*problem.args, **problem.kwargs)
         self._map = Mapper()
-        with Footprint() as footprint:
-            _, self._nesting = guided.survey(*self._pair)
-        self.bytes_per_draw = 3 * footprint.bytes + 1  # Log-densities take twice as much again.
+
+    @cached_property
+    def _survey(self) -> tuple[int | None, int]:
+        with seeded(0), Footprint() as footprint:
+            _, nesting = guided.survey(*self._pair)
+        return nesting, 3 * footprint.bytes + 1  # Log-densities take twice as much again.
+
+    @property
+    def _nesting(self) -> int | None:
+        return self._survey[0]
+
+    @property
+    def bytes_per_draw(self) -> int:
+        """About how much memory a draw takes."""
+        return self._bytes or self._survey[1]
 
     def example(self) -> Run:
         """Return one run of the model."""
@@ -89,6 +103,7 @@ class GuidedPosterior:
         return _zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())
 
     def _each(self, fn: Callable[[Tensor], Values], size: int, failed: Any = None) -> Values:
+        _ = self._survey  # Not for the first time inside vmap.
         chunk = chunk_for(self.bytes_per_draw)
         return self._map(fn, torch.zeros(size), chunk, random=True, failed=failed)
 

@@ -10,6 +10,8 @@ import torch
 
 from ..engine.density_owner import Owner, private_copy, seeded
 from ..engine.density_plates import whole_plates
+from ..engine.ranks import Ranks
+from ..levels import at_level
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -25,6 +27,7 @@ class Options:
     loss: Any
     init: dict[str, Any]
     starts: int | None
+    ranks: Ranks | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Problem:
     Attributes:
         guide: A private copy of the user's guide; None with a built-in one.
         whole: Whether results use all the rows of the plates that the model subsamples.
+        level: The level that the loss aims at, if it is not the model's default.
         batched: Whether the arguments are only the first of several batches.
     """
 
@@ -69,15 +73,29 @@ class Problem:
         self.guide: Model | None = private_copy(guide) if callable(guide) else None
         self.owner = Owner(model, self.guide)
         self.whole = self.batched = False
+        self.level: int | None = None
 
     def call(self) -> Any:
         """Run the model on its arguments."""
         return self.model(*self.args, **self.kwargs)
 
+    def solver(self) -> contextlib.AbstractContextManager[Any]:
+        """Return the handler that sets `level`."""
+        return contextlib.nullcontext() if self.level is None else at_level(self.level)
+
+    def bind(self, program: Model) -> Model:
+        """Return ``program`` running at the fit's parameters and level."""
+
+        def bound(*args: Any, **kwargs: Any) -> Any:
+            with self.owner.active(lending=True), self.solver():
+                return program(*args, **kwargs)
+
+        return bound
+
     @contextlib.contextmanager
-    def reading(self, seed: int | None) -> Iterator[None]:
+    def reading(self, seed: int | None, *, whole: bool = True) -> Iterator[None]:
         """Set everything up for drawing from the fitted posterior."""
-        plates = whole_plates() if self.whole else contextlib.nullcontext()
+        plates = whole_plates() if whole and self.whole else contextlib.nullcontext()
         unchecked = pyro.validation_enabled(False)
-        with self.owner.active(), seeded(seed), torch.no_grad(), plates, unchecked:
+        with self.owner.active(), seeded(seed), torch.no_grad(), plates, unchecked, self.solver():
             yield

@@ -4,6 +4,8 @@ import math
 import time
 from typing import Any
 
+from ..engine.ranks import Ranks
+
 COLUMNS = ("step", "seconds", "draws", "elbo")
 QUIET_SECONDS = 1.0
 """A fit that is over sooner than this shows no bar."""
@@ -12,20 +14,27 @@ QUIET_SECONDS = 1.0
 class Progress:
     """Counts steps against the limits. ``rows`` has one entry of `COLUMNS` for each report."""
 
-    def __init__(self, show: bool, max_steps: int, max_seconds: float | None) -> None:
-        self.show, self.max_steps = show, max_steps
+    def __init__(
+        self, show: bool, max_steps: int, max_seconds: float | None, ranks: Ranks | None
+    ) -> None:
+        self.show, self.max_steps, self._ranks = (
+            show and not (ranks and ranks.rank),
+            max_steps,
+            ranks,
+        )
         self.max_seconds = math.inf if max_seconds is None else max_seconds
         self.steps, self.seconds = 0, 0.0
         self.rows: list[tuple[int, float, int, float]] = []
         self._started = time.perf_counter()
         self._bar: Any = None
+        self._late = False
 
     @property
     def limit(self) -> str | None:
         """The limit that has been reached, in words, if one has."""
         if self.steps >= self.max_steps:
             return f"it reached max_steps={self.max_steps:,}. Raise that limit"
-        if self.seconds >= self.max_seconds:
+        if self._late:
             return f"it reached max_seconds={self.max_seconds:g}. Raise that limit"
         return None
 
@@ -33,6 +42,9 @@ class Progress:
         """Note that ``steps`` more steps are done."""
         self.steps += steps
         self.seconds = time.perf_counter() - self._started
+        self._late = self.seconds >= self.max_seconds
+        if self._ranks and self.max_seconds < math.inf:
+            (self._late,) = self._ranks.any(self._late)
         self.rows.append((self.steps, self.seconds, draws, elbo))
         if self.show and self.seconds > QUIET_SECONDS:
             if self._bar is None:

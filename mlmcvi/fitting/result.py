@@ -48,8 +48,8 @@ class Fit:
         self.pareto_k: float = verdict.pareto_k
         self.warnings: list[str] = list(verdict.warnings)
         self.method: str = record.method
-        self.model: Callable[..., Any] = problem.owner.bind(problem.model)
-        self.guide: Callable[..., Any] = problem.owner.bind(posterior.guide)
+        self.model: Callable[..., Any] = problem.bind(problem.model)
+        self.guide: Callable[..., Any] = problem.bind(posterior.guide)
 
     @property
     def params(self) -> dict[str, Tensor]:

@@ -45,6 +45,7 @@ def save(path: Path, problem: Problem, posterior: Posterior, record: Record) -> 
             **asdict(record),
             "whole": problem.whole,
             "batched": problem.batched,
+            "level": problem.level,
             "witness": witness,
             "log_density": _log_density(problem, witness)[1],
             "params": problem.owner.values(),
@@ -62,7 +63,11 @@ def restore(path: Path, problem: Problem, strict: bool) -> tuple[Posterior, Reco
     try:
         fields = {name: tree[name] for name in ("method", "seed", "history", "family")}
         record = Record(verdict=Verdict(**tree["verdict"]), **fields)
-        problem.whole, problem.batched = tree["whole"], tree["batched"]
+        problem.whole, problem.batched, problem.level = (
+            tree["whole"],
+            tree["batched"],
+            tree["level"],
+        )
         witness, log_density = tree["witness"], tree["log_density"]
         params, gaussian = tree["params"], tree["gaussian"]
     except (KeyError, TypeError) as error:
@@ -74,7 +79,7 @@ def restore(path: Path, problem: Problem, strict: bool) -> tuple[Posterior, Reco
             else f"{path} was fitted with the built-in {record.family} guide; leave guide= out."
         )
     guide = problem.guide
-    with problem.owner.active(), seeded(record.seed):
+    with problem.owner.active(), problem.solver(), seeded(record.seed):
         with _as_another_models(path):
             if guide is None and gaussian is None:
                 guide = auto.pyro_guide(problem, auto.look(problem, {}), record.family)
@@ -105,7 +110,7 @@ def _posterior(problem: Problem, guide: Any, gaussian: Any) -> Posterior:
     if guide is not None:
         return GuidedPosterior(problem, guide)
     loc, scale = gaussian["loc"].numpy(), gaussian["scale"].numpy()
-    density = auto.frozen_density(problem, problem.args, {})
+    density = auto.frozen_density(problem, {})
     return GaussianPosterior(density, Gaussian(loc, scale, loc[:0]))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from ..engine.density_draws import constrain
 from ..errors import ModelError
 from ..multilevel.tails import RELIABLE, pareto_k
 from .posterior import GaussianPosterior, Posterior
@@ -13,6 +14,10 @@ from .problem import Outcome
 DRAWS, FEWEST_DRAWS = 2048, 256
 WORK_BYTES = 2**30
 """A large model gets fewer draws, so that checking a fit costs less than finding it."""
+WIDENED_DIMS = 32
+NEARLY_EXACT = 0.2
+"""Log-weights with a smaller sd than this leave no room for a much wider posterior."""
+TOO_NARROW = 1.35
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,8 @@ def judge(
         notes.append(_rivals(outcome.rivals))
     if shape > RELIABLE:
         notes.append(_heavy_tail(posterior, shape, weights))
+    if minibatch_weights is None and (narrow := _too_narrow(posterior, weights)):
+        notes.append(narrow)
     return Verdict(outcome.trouble is None, elbo, stderr, shape, notes)
 
 
@@ -66,6 +73,39 @@ def _invalid_draw(posterior: Posterior) -> str | None:
     except ModelError as error:
         return str(error)
     return None
+
+
+def _too_narrow(posterior: Posterior, weights: torch.Tensor) -> str | None:
+    """Reweight draws from a widened guide, to find a long ridge that k-hat notices only by luck.
+
+    The same draws reweighted to the guide itself give the sd to compare with, so noise cancels.
+    """
+    if not isinstance(posterior, GaussianPosterior) or not posterior.gaussian.full_rank:
+        return None
+    density, gaussian = posterior.density, posterior.gaussian
+    if not 0 < density.dim <= WIDENED_DIMS or weights.std() < NEARLY_EXACT:
+        return None
+    noise = torch.randn(2 * len(weights), density.dim).to(density.point)
+    wide = noise * (1 + 1.5 / math.sqrt(density.dim))
+    z, proposal = gaussian.draws(wide), gaussian.log_prob(noise)
+    targets = torch.stack([density.log_prob(z), gaussian.log_prob(wide)])
+    usable = targets[0].isfinite()
+    if usable.sum() < FEWEST_DRAWS:
+        return None
+    shares = (targets - proposal)[:, usable].softmax(1)
+    ratios = {}
+    for name, value in constrain(density.call, density.sites, z[usable])[0].items():
+        x = value.reshape(len(value), -1).double()
+        spread = (shares[:, :, None] * (x - (shares @ x)[:, None]).square()).sum(1).sqrt()
+        varies = spread[1] > 1e-6 * x.abs().mean(0)
+        ratios[name] = float(torch.where(varies, spread[0] / spread[1], 0).nan_to_num().max())
+    name = max(ratios, key=ratios.__getitem__)
+    if ratios[name] < TOO_NARROW:
+        return None
+    return (
+        f"Importance sampling puts the sd of {name!r} at {ratios[name]:.1f} times the fit's or "
+        "more: the posterior is far from Gaussian. Try a tighter prior for it, or check it with MCMC."
+    )
 
 
 def _rivals(rivals: list[tuple[str, float]]) -> str:

@@ -15,7 +15,9 @@ from mlmcvi.fitting import gaussian
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning", "ignore:The Pareto k-hat")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mlmcvi.MlmcviWarning", "ignore:The Pareto k-hat", "ignore:Importance sampling"
+)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -83,6 +85,11 @@ def test_two_modes_are_reported_and_the_heavier_is_kept():
         result = fit(model)
     assert moments(result, "x")[0] == pytest.approx(4, abs=0.05)
     assert moments(fit(model, init={"x": -3.0}), "x")[0] == pytest.approx(-4, abs=0.05)
+
+
+def test_a_tail_that_no_gaussian_can_follow_is_named():
+    with pytest.warns(MlmcviWarning, match="the sd of 'x' at .* times the fit's"):
+        fit(only(dist.HalfCauchy(1.0)))
 
 
 def test_a_nan_gradient_under_a_finite_loss_is_named():
