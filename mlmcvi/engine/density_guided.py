@@ -7,6 +7,7 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.distributions import Unit
+from pyro.distributions.util import broadcast_shape
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -79,9 +80,7 @@ class Given(Messenger):
             return
         if self.redraw and is_data(msg):
             fn, value = msg["fn"], torch.as_tensor(msg["value"])
-            batch = torch.broadcast_shapes(
-                value.shape[: value.dim() - fn.event_dim], fn.batch_shape
-            )
+            batch = broadcast_shape(value.shape[: value.dim() - fn.event_dim], fn.batch_shape)
             fn = fn if batch == fn.batch_shape else fn.expand(batch)
             msg.update(fn=fn, value=None, is_observed=False)
         elif not msg["is_observed"] and msg["name"] in self.values:

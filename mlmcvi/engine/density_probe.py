@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import MaskedDistribution
 from pyro.util import check_site_shape
 from torch import Tensor
-from torch.distributions import Transform
+from torch.distributions import IndependentTransform, Transform
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
@@ -41,7 +41,11 @@ def zeros_for(msg: Message, transform: Transform) -> Tensor:
     """Return zeros in the shape, dtype and device of a site's unconstrained value."""
     fn = msg["fn"]
     like = next((t for t in tensors_in(fn) if t.is_floating_point()), torch.zeros(()))
-    return like.new_zeros(transform.inverse_shape(fn.shape(*msg["args"], **msg["kwargs"])))
+    shape, inner = fn.shape(*msg["args"], **msg["kwargs"]), transform
+    while isinstance(inner, IndependentTransform):
+        inner = inner.base_transform
+    # inverse_shape may import SymPy, which takes longer than most fits.
+    return like.new_zeros(transform.inverse_shape(shape) if inner.domain.event_dim else shape)
 
 
 def from_prior(msg: Message, transform: Transform) -> Tensor | None:
@@ -78,7 +82,7 @@ def trial_point(attempt: int, given: Mapping[str, Any], shapes: dict[str, torch.
 
 
 def _unconstrain(msg: Message, transform: Transform, value: Any, zeros: Tensor) -> Tensor:
-    name, shape = msg["name"], transform.forward_shape(zeros.shape)
+    name, shape = msg["name"], transform(zeros).shape
     value = torch.as_tensor(value, dtype=zeros.dtype, device=zeros.device)
     try:
         value = value.expand(shape)

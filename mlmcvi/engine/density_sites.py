@@ -12,7 +12,7 @@ from pyro.ops import special
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import ExpTransform, Transform, biject_to, constraints
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
@@ -20,6 +20,9 @@ from ..errors import ModelError
 Message = dict[str, Any]
 Chooser = Callable[[Message, Transform], Tensor]
 """Gives a latent site's unconstrained value from its message and its transform."""
+
+_POSITIVE = (constraints.positive, constraints.nonnegative)
+_EXP = ExpTransform()  # What biject_to gives them, less a shift by 0 and a scaling by 1.
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,7 @@ def transform_of(msg: Message) -> Transform:
                 "infer={'enumerate': 'parallel'} to have it summed out, or use a guide of your "
                 "own that samples it."
             )
-        return biject_to(fn.support)
+        return _EXP if fn.support in _POSITIVE else biject_to(fn.support)
     except (NotImplementedError, AttributeError) as error:
         raise ModelError(
             f"The latent site {name!r} ({type(fn).__name__}) has a support that biject_to does "

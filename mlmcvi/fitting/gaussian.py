@@ -62,8 +62,12 @@ class Gaussian:
     def distance(self, other: "Gaussian") -> float:
         """Return how far ``other``'s mean is from this one's, in standard deviations."""
         step = other.loc - self.loc
-        step = np.linalg.solve(self.scale, step) if self.full_rank else step / self.scale
-        return float(np.linalg.norm(step))
+        step = self._inverse @ step if self.full_rank else step / self.scale
+        return math.sqrt(step @ step)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.scale) if math.isfinite(self.log_det) else self.scale * math.inf
 
     def triangular(self) -> "Gaussian":
         """Return the same distribution with a Cholesky factor for its scale."""

@@ -20,7 +20,7 @@ from .progress import Progress
 
 FIRST_DRAWS, MAX_DRAWS = 32, 32_768
 RACE_STEPS = 100
-"""How long starts that trail the best one are followed."""
+"""Trailing starts are followed this long, or thrice as long as the leader took to settle."""
 NEWTON_DIMS = 32
 """Up to this dimension the first sample is made large enough for Newton steps."""
 
@@ -36,11 +36,11 @@ def fit_gaussian(
     small, full_rank = density.dim <= NEWTON_DIMS, family == "full_rank"
     count = options.starts or starts.default_count(objective)
     points = starts.choose(objective, count, options.init)
-    draws = max(FIRST_DRAWS, power_of_two(3 * density.dim) if small else 0) if density.dim else 1
-    objective.sample = Sample(draws, density.point)
+    draws = max(FIRST_DRAWS // 2, power_of_two(3 * density.dim)) if small else FIRST_DRAWS
+    objective.sample = Sample(draws if density.dim else 1, density.point)
     with np.errstate(all="ignore"):
         field = [Descent(_widened(point) if full_rank and small else point) for point in points]
-        best, *others = _race(objective, progress, field, first=True)
+        best, *others = race(objective, progress, field, first=True)
         rivals = [_describe(objective, best, x) for x in starts.rivals(objective, best, others)]
         if full_rank and not small:
             best = Descent(_widened(best.point))
@@ -50,13 +50,13 @@ def fit_gaussian(
     return best.point.triangular(), Outcome(trouble, rivals)
 
 
-def _race(
+def race(
     objective: Objective, progress: Progress, field: Sequence[Descent], *, first: bool
 ) -> list[Descent]:
     """Run descents side by side on the current sample; return the distinct ones, best first."""
     running = {descent: descent.minimise(first=first) for descent in field}
     asked = {descent: next(steps) for descent, steps in running.items()}
-    rounds = 0
+    rounds, leading = 0, 0
     while asked and not progress.limit:
         for descent, evaluation in zip(list(asked), objective(list(asked.values())), strict=True):
             try:
@@ -65,7 +65,8 @@ def _race(
                 del asked[descent]
         rounds += 1
         field = starts.leaders(field) if len(field) > 1 else field
-        followed = field if rounds < RACE_STEPS else field[:1]
+        leading = rounds if field[0] in asked else leading
+        followed = field if rounds < min(RACE_STEPS, max(30, 3 * leading)) else field[:1]
         asked = {descent: point for descent, point in asked.items() if descent in followed}
         progress.report(objective.sample.size, -field[0].loss)
     return list(field)
@@ -90,9 +91,9 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
         if objective.level is not None:
             finest = sampled or objective.level + 1 == density.default_level
             objective.level = None if finest else objective.level + 1
-        _race(objective, progress, [best], first=False)
+        race(objective, progress, [best], first=False)
         if not objective.audit():
-            _race(objective, progress, [best], first=False)
+            race(objective, progress, [best], first=False)
         before, gain = gain, best.gain if best.settled and not best.obstacle else math.inf
         # One small gain can be luck, so the one before must be small too, or this one tiny.
         error = gain if sampled else max(gain, min(before / 32, 16 * gain))

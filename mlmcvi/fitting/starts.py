@@ -16,6 +16,8 @@ CANDIDATES = 512
 BOX = 2.0
 """The half-width of the box, around the origin, that stands in for an improper prior."""
 SCREENING_BYTES = 2**28
+APART = 3.0
+"""Starts closer than this many standard deviations are bound for the same optimum."""
 
 
 def default_count(objective: Objective) -> int:
@@ -75,20 +77,25 @@ def _resolved(objective: Objective, points: Tensor, scores: Tensor) -> bool:
     return bool(change.median() < 1.0)
 
 
-def leaders(descents: Sequence[Descent], apart: float = 1.0) -> list[Descent]:
+def leaders(descents: Sequence[Descent]) -> list[Descent]:
     """Return the descents, best first, without any that has come close to a better one."""
     kept: list[Descent] = []
     for descent in sorted(descents, key=lambda descent: descent.loss):
-        if all(better.point.distance(descent.point) > apart for better in kept):
+        if all(not _absorbs(better, descent) for better in kept):
             kept.append(descent)
     return kept
+
+
+def _absorbs(better: Descent, other: Descent) -> bool:
+    """Tell whether ``other`` is close. A guide that is still moving may be far too wide."""
+    return better.point.distance(other.point) <= (APART if better.settled else APART / 3)
 
 
 def rivals(objective: Objective, best: Descent, others: Sequence[Descent]) -> list[Descent]:
     """Return the other optima: settled descents with a valley between them and the best."""
     found = []
     for other in others:
-        if other.settled and not other.obstacle and best.point.distance(other.point) > 3:
+        if other.settled and not other.obstacle and best.point.distance(other.point) > APART:
             line = np.linspace(best.point.loc, other.point.loc, 17)
             heights = objective.log_prob(torch.from_numpy(line).to(objective.density.point))
             if heights[1:-1].min() < heights[[0, -1]].min() - 0.5:

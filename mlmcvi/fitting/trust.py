@@ -103,8 +103,8 @@ def _too_narrow(posterior: Posterior, weights: torch.Tensor) -> str | None:
     if ratios[name] < TOO_NARROW:
         return None
     return (
-        f"Importance sampling puts the sd of {name!r} at {ratios[name]:.1f} times the fit's or "
-        "more: the posterior is far from Gaussian. Try a tighter prior for it, or check it with MCMC."
+        f"Importance sampling puts the sd of {name!r} at {ratios[name]:.1f} times the fit's "
+        "or more: the posterior is far from Gaussian. Try a tighter prior, or check with MCMC."
     )
 
 

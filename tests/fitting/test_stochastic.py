@@ -210,7 +210,7 @@ def test_an_enumerated_model_with_the_users_guide():
         pyro.sample("weight", dist.Beta(*shapes))
 
     y = torch.tensor([0.0, 0.0, 0.0, 9.0])
-    result = fit(model, y, guide=guide)
+    result = fit(model, y, guide=guide, loss=RQMCTraceELBO(2, stick_the_landing=True))
     assert result.params["shapes"].tolist() == pytest.approx([2, 4], rel=0.1)
     assert result.elbo == pytest.approx(-math.log(20) - 2 * math.log(2 * math.pi), abs=0.02)
     assert result.sample(2)["k"].tolist() == [[0, 0, 0, 1]] * 2
