@@ -51,10 +51,15 @@ class Seeds:
         self.seed = None if seed is None else check_int("seed", seed, 0)
         self.stream = stream
         self.position = 0
+        self.unused: int | None = None  # set it to a seed to have `next` return that again
+        self._cell = torch.empty((), dtype=torch.int64, device="cpu")
 
     def next(self) -> int:
+        if self.unused is not None:
+            seed, self.unused = self.unused, None
+            return seed
         if self.seed is None:
-            return int(torch.empty((), dtype=torch.int64, device="cpu").random_())
+            return self._cell.random_().item()  # type: ignore[return-value]
         self.position += 1
         return mix(self.seed, self.stream, self.position)
 

@@ -115,6 +115,12 @@ class Estimator(ELBO):
             warnings.warn(message, MlmcviWarning, stacklevel=4)
         return found
 
+    def repeat(self, steps: int, fused: Any, each: Callable[[float, Tensor], bool]) -> None:
+        """Follow a fused step with up to ``steps`` more like it, if that can be done faster.
+
+        ``each(loss, parameters)`` returns whether to go on. For this package's own loops.
+        """
+
     def state_dict(self) -> dict[str, Any]:
         """Return what `load_state_dict` needs to go on from here, as numbers and tensors."""
         return {

@@ -6,6 +6,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from ..engine.call import Call
+from ..engine.core import Draws
 from ..engine.step import Outcome, Rule, State
 from ..engine.survey import Survey
 from ..errors import check_choice, check_float, check_int
@@ -84,7 +85,7 @@ class MLMCTraceELBO(SampledELBO):
         """Forget the recursion, and start again from N_0 draws."""
         super().reset()
         self._steps = 0
-        self._state: State = []
+        self._state = []
         self._state_draws = 0  # the number of draws that the state's variances are stated for
         self._variances = [0.0, 0.0]  # of one draw: of the first gradient and the last correction
         self._objective: tuple[Any, ...] | None = None
@@ -144,6 +145,9 @@ class MLMCTraceELBO(SampledELBO):
         usual = max(self._draws(math.inf), min(self.num_particles, _SMALLEST_RECORDING))
         return self._rule, state, count, usual
 
+    def _settled(self, draws: Draws) -> bool:
+        return self.schedule == "decay" and draws.count == self._draws(math.inf)
+
     def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
         count, starts = self._planned
         self._state_draws = self._draws(self._steps)
@@ -151,7 +155,6 @@ class MLMCTraceELBO(SampledELBO):
             self._rule.start(theta, outcome.gradient) if starts else outcome.carry.rule_state
         )
         self._objective = self._objective_of(survey, call)
-        self._steps += 1
         if self._rule.moments:
             sums = outcome.sums[:, 1:].double()
             mean = sums[0] if starts else sums[0] - sums[1]

@@ -1,6 +1,7 @@
 """The estimators of ``Trace_ELBO``'s loss: a kind of noise and a rule, run by the engine."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -23,7 +24,35 @@ class SampledELBO(Estimator):
     ) -> None:
         super().__init__(num_particles, **options)
         self.noise = noise
+        self._steps = 0
+        self._state: State = []  # what the rule carries
+        self._latest: Any = None
         self.stick_the_landing = check_choice("stick_the_landing", stick_the_landing, (True, False))
+
+    def repeat(self, steps: int, fused: Any, each: Callable[[float, Tensor], bool]) -> None:
+        engine, rule, draws = self._latest
+        if not self._settled(draws) or (again := engine.repeater(rule, draws)) is None:
+            return
+        split, taken, seeds = 1 + len(self._state), 0, self._seeds
+        carry = [fused.theta, *self._state, *fused.state]
+        try:
+            for _ in range(steps):
+                seed = seeds.next()
+                _, summary, _, *after = again(seed, carry)
+                loss, largest = summary.tolist()
+                if not math.isfinite(largest):
+                    seeds.unused = seed  # an ordinary step will meet the same fault, and report it
+                    break
+                carry, taken = after, taken + 1
+                if not each(loss, carry[0]):
+                    break
+        finally:
+            fused.theta, self._state, fused.state = carry[0], carry[1:split], carry[split:]
+            self._steps += taken
+            self.evaluations += taken * rule.groups * draws.count
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_latest": None}
 
     def _value(self, model: Model, guide: Model, call: Call) -> float:
         engine = self._engine(model, guide, self.stick_the_landing)
@@ -57,6 +86,7 @@ class SampledELBO(Estimator):
             problem = engine.diagnose(survey, call, theta, draws, rule.groups)
             return Estimate(parameters, loss, None, (), count, problem)
         self._keep(survey, call, theta, outcome)
+        self._steps, self._latest = self._steps + 1, (engine, rule, draws)
         if fused:
             fused.theta, fused.state = outcome.carry.theta, outcome.carry.update_state
             return Estimate(parameters, loss, None, (), count)
@@ -70,6 +100,10 @@ class SampledELBO(Estimator):
         The last is None for a rule that only starts a recursion.
         """
         return Plain(), [], self.num_particles, self.num_particles
+
+    def _settled(self, draws: Draws) -> bool:
+        """Tell whether every later step will have these draws, and need no `_keep`."""
+        return True
 
     def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
         """Take over the state that a finite step has produced."""

@@ -1,6 +1,6 @@
 """Turns what is wrong with a model, a guide or the data into a message that names the site."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import ModelError
 from .call import Call
-from .program import Site, log_density, missing_from_guide, sites, within_support
+from .program import Site, log_density, missing_from_guide, sites, within_support, without_to_event
 
 
 class GivenIndices(Messenger):
@@ -62,6 +62,15 @@ def check_match(model_trace: Any, guide_trace: Any) -> None:
             )
 
 
+def validating_sites(trace: Any) -> frozenset[str]:
+    """Name the sites that check their values; a user may have passed ``validate_args=False``."""
+    return frozenset(
+        site["name"]
+        for site in sites(trace)
+        if getattr(without_to_event(site["fn"]), "_validate_args", False)
+    )
+
+
 def check_densities(traces: Sequence[Any]) -> None:
     """Run the checks of Pyro's validation on every site, which must have been made under it."""
     for site in (site for trace in traces for site in sites(trace)):
@@ -73,7 +82,7 @@ def check_densities(traces: Sequence[Any]) -> None:
 
 
 def blame(
-    traces: Sequence[Any], call: Call, leaves: Sequence[Tensor], check_data: bool
+    traces: Sequence[Any], call: Call, leaves: Sequence[Tensor], check_data: Collection[str]
 ) -> str | None:
     """Name the first site with a non-finite log-density or gradient, if a site has one.
 
@@ -82,10 +91,10 @@ def blame(
     """
     for site in (site for trace in reversed(traces) for site in sites(trace)):
         name = site["name"]
-        if check_data and (valid := within_support(site)) is not None and not valid.all():
+        if name in check_data and (valid := within_support(site)) is not None and not valid.all():
             raise ModelError(
                 f"Site {name!r} observes a value at index {(~valid).nonzero()[0].tolist()} that "
-                f"is NaN or outside the support of {type(site['fn']).__name__}. Correct the data, "
+                f"is NaN or outside the support of {type(without_to_event(site['fn'])).__name__}. Correct the data, "
                 "or hide missing entries with poutine.mask."
             )
         total = log_density(site).sum()

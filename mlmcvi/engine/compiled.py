@@ -1,7 +1,12 @@
 """The ``compiled`` backend: a recorded graph turned into machine code by Inductor."""
 
+import ast
+import functools
+import inspect
 import os
+import re
 import shutil
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +19,8 @@ from .recorder import Function
 from .simplify import value
 
 aten = torch.ops.aten
+
+_SCRATCH_BYTES = 2**26
 
 # Giles (2010), "Approximating the erfinv function": single precision, highest power first.
 _CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087)
@@ -47,6 +54,7 @@ def compile_graph(
         with torch.no_grad(), warnings.catch_warnings(), torch.random.fork_rng(devices):
             warnings.simplefilter("ignore")
             kernel = _inductor(module, [*examples, *constants])
+            kernel = _keep_scratch(kernel, [*examples, *constants])
             result = kernel([*examples, *constants])
     except Exception as error:  # a missing header, a read-only cache, an unsupported operator
         summary = str(error).strip().partition("\n")[0][:200]
@@ -78,6 +86,40 @@ def _inductor(module: fx.GraphModule, examples: list[Tensor]) -> Any:
     with config.patch(options), V.set_fake_mode(mode), tracing(TracingContext(mode)):
         compiled: Any = compile_fx_inner(lowered, fakes, is_inference=True)
     return compiled.current_callable
+
+
+def _keep_scratch(kernel: Any, examples: list[Tensor]) -> Any:
+    """Make the kernel's temporary buffers once; that is a third of a small model's step.
+
+    Inductor's wrapper is straight-line Python that names each buffer once. Lines that only make or
+    view a buffer which is not returned are run now, and taken out of it.
+    """
+    function: Any = ast.parse(textwrap.dedent(inspect.getsource(kernel))).body[0]
+    if not all(
+        isinstance(x, ast.Assign | ast.Expr | ast.Delete | ast.Return) for x in function.body
+    ):
+        return kernel
+    roots: dict[str, str] = {}
+    for name, source in filter(None, map(_buffer_made, function.body)):
+        if source is None or source in roots:
+            roots[name] = roots[source] if source else name
+    returned = {roots.get(x.id) for x in ast.walk(function.body[-1]) if isinstance(x, ast.Name)}
+    kept = {name for name, root in roots.items() if root not in returned}
+    once = [line for line in function.body if (_buffer_made(line) or [None])[0] in kept]
+    function.body = [x for x in function.body if x not in once and not isinstance(x, ast.Delete)]
+    scope = dict(kernel.__globals__)
+    exec(compile(ast.Module([*once, function], []), "<kernel>", "exec"), scope)
+    call = functools.partial(scope[function.name], kernel.__self__)
+    storages = {x.data_ptr(): x.nbytes() for x in (scope[name].untyped_storage() for name in kept)}
+    escapes = any(x.untyped_storage().data_ptr() in storages for x in call(list(examples)))
+    return kernel if escapes or sum(storages.values()) > _SCRATCH_BYTES else call
+
+
+def _buffer_made(line: Any) -> tuple[str, str | None] | None:
+    """Return the buffer that a line makes or views, and the one that it is a view of."""
+    pattern = r"(buf\d+) = (?:empty_strided_cpu\(.*|(?:reinterpret_tensor\()?(buf\d+)(?:, .*)?)"
+    match = re.fullmatch(pattern, ast.unparse(line))
+    return (match[1], match[2]) if match else None
 
 
 def _erfinv(x: Tensor) -> Any:

@@ -14,6 +14,7 @@ from . import loop, vmap
 from .call import Call
 from .feed import Stale
 from .graph import Unrecordable, agree
+from .movement import quick_movement
 from .program import Program, outer_handlers
 from .replay import Outdated, Replay, Run
 from .step import Carry, Given, Outcome, Rule, Update, step
@@ -110,7 +111,16 @@ class Engine:
         for bits in self._chunks(survey, rule.groups, draws):
             weights = _filled(bits.shape[1:2], 1 / draws.count, theta.dtype, theta.device)
             outcome = step(
-                self.eager(survey), survey, rule, update, call, carry, sums, bits, weights
+                self.eager(survey),
+                survey,
+                rule,
+                update,
+                call,
+                carry,
+                sums,
+                bits,
+                weights,
+                quick_movement,
             )
             sums = outcome.sums
         return outcome
@@ -133,6 +143,31 @@ class Engine:
         state = [points.contiguous(), torch.as_tensor(shared, device=points.device)]
         rule = Given(len(points), moments)
         return self.advance(survey, call, rule, Carry(points[0], state, []), draws, run).sums
+
+    def repeater(self, rule: Rule, draws: Draws) -> Callable[[int, list[Tensor]], Any] | None:
+        """Return the latest step as a bare function of a seed and the flat carry, if it can be one.
+
+        It checks nothing, so it is only for steps between which no other code runs. It returns
+        the sums, the summary, the gradient and the next flat carry, as one list.
+        """
+        survey, replay, run = self._latest or (None, None, None)
+        if (
+            not (survey and replay and run and run.fixed)
+            or _width(survey, rule, draws) != draws.count
+        ):
+            return None
+        function: Any = replay.compiled or replay.graph
+        chunks, like = survey.noise(draws.kind).chunks, survey.parameters
+        groups, count, device = rule.groups, draws.count, like.device
+        zeros = _filled((groups + rule.moments, 1 + sum(like.sizes)), 0.0, like.dtype, device)
+        weights = _filled((count,), 1 / count, like.dtype, device)
+
+        def again(seed: int, carry: list[Tensor]) -> Any:
+            self.replayed += 1
+            (bits,) = chunks(seed, groups, count, count)
+            return function(zeros, bits.to(device), weights, *carry)
+
+        return again
 
     def loss(self, survey: Survey, call: Call, draws: Draws) -> float:
         """Return the mean loss at the current parameters, without a gradient."""
@@ -257,7 +292,7 @@ class Engine:
         if replay.recordings != recordings and not (run and run.fixed and replay.recordings == 1):
             self._recordings += 1
             if self._recordings > _KEPT // 2 + self.replayed // _USES_TO_REPAY:
-                raise Unrecordable("its shapes, Python arguments or constants change too often")
+                raise Unrecordable("its shapes, Python values or constants change too often")
         steps = self.replayed + (run.steps_left if run else 0)
         if self.backend == "compiled" or (
             self.backend == "auto" and replay.repays_compiling(steps)

@@ -11,9 +11,8 @@ import torch
 from pyro import poutine
 from pyro.distributions import constraints
 from pyro.distributions.util import is_identically_zero, scale_and_mask
-from pyro.infer import TraceEnum_ELBO
+from pyro.infer import TraceEnum_ELBO, traceenum_elbo
 from pyro.infer.trace_elbo import _compute_log_r
-from pyro.infer.traceenum_elbo import _compute_dice_elbo
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.subsample_messenger import _Subsample
@@ -39,7 +38,7 @@ class Program:
     guide: Callable[..., Any]
     landing: Collection[str] = ()  # sites whose score is left out
     plate_nesting: int | None = None  # given if any site is enumerated
-    check_data: bool = False  # make the loss NaN if an observation is outside its support
+    check_data: Collection[str] = ()  # sites where an impossible observation makes the loss NaN
 
 
 class Draw(Messenger):
@@ -94,7 +93,7 @@ class Draw(Messenger):
         elbo = TraceEnum_ELBO(1, program.plate_nesting, strict_enumeration_warning=False)
         with self._running(), DetachedData(), batchable_safe_log():
             pairs = elbo._get_traces(program.model, program.guide, call.args, call.kwargs)
-            return -torch.as_tensor(sum(_compute_dice_elbo(*pair) for pair in pairs))
+            return -torch.as_tensor(sum(_expected_elbo(*pair) for pair in pairs))
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -147,14 +146,14 @@ def log_density(site: Site) -> Tensor:
     return result
 
 
-def trace_loss(model_trace: Any, guide_trace: Any, *, check_data: bool = False) -> Tensor:
+def trace_loss(model_trace: Any, guide_trace: Any, *, check_data: Collection[str] = ()) -> Tensor:
     """Return log q - log p, with score terms of value zero for sites that have no ``rsample``."""
     terms, scored = [], []
     for site in sites(model_trace):
         if not site["is_observed"] and site["name"] not in guide_trace.nodes:
             raise missing_from_guide(site["name"])
         terms.append(log_density(site).sum())
-        if check_data and (valid := within_support(site)) is not None:
+        if site["name"] in check_data and (valid := within_support(site)) is not None:
             terms.append(torch.where(valid.all(), 0.0, torch.nan).to(terms[-1].dtype))
     loss: Any = -sum(terms[1:], terms[0]) if terms else torch.zeros(())
     for site in sites(guide_trace):
@@ -175,6 +174,26 @@ def trace_loss(model_trace: Any, guide_trace: Any, *, check_data: bool = False) 
     return loss
 
 
+def _expected_elbo(model_trace: Any, guide_trace: Any) -> Any:
+    """Sum out the enumerated sites, as ``TraceEnum_ELBO`` does."""
+    dice = traceenum_elbo.Dice
+    # Pyro's weighting of discrete guide sites branches on values, which vmap cannot follow.
+    if all(is_identically_zero(x["score_parts"].score_function) for x in sites(guide_trace)):
+        traceenum_elbo.Dice = _Unweighted
+    try:
+        return traceenum_elbo._compute_dice_elbo(model_trace, guide_trace)
+    finally:
+        traceenum_elbo.Dice = dice
+
+
+class _Unweighted:
+    def __init__(self, guide_trace: Any, ordering: Any) -> None:
+        pass
+
+    def compute_expectation(self, costs: dict[Any, list[Tensor]]) -> Any:
+        return sum(cost.sum() for terms in costs.values() for cost in terms)
+
+
 def missing_from_guide(name: str) -> ModelError:
     return ModelError(
         f"The model samples {name!r}, but the guide does not. Add the site to the guide, pass its "
@@ -186,10 +205,8 @@ def within_support(site: Site) -> Tensor | None:
     """Return which observations are possible, or None where the log-density tells as much."""
     if not site["is_observed"] or site["mask"] is not None:
         return None
-    fn = site["fn"]
-    while isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
-    if isinstance(fn, dist.MaskedDistribution) or vars(fn).get("_validate_args") is False:
+    fn = without_to_event(site["fn"])
+    if isinstance(fn, dist.MaskedDistribution):
         return None
     try:
         support = fn.support
@@ -200,6 +217,12 @@ def within_support(site: Site) -> Tensor | None:
     if getattr(support, "base_constraint", support) is constraints.real:
         return None
     return torch.as_tensor(support.check(site["value"]))
+
+
+def without_to_event(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
 
 
 def _gradient_only(term: Any) -> Any:

@@ -19,9 +19,10 @@ from ..noise import mix
 from .call import Call
 from .core import Draws, Engine
 from .graph import agree
+from .movement import quick_movement
 from .program import Program, Site, sites, unobserved
 from .replay import Outdated, Run
-from .step import Carry, Outcome, Rule, Update, finish, movement
+from .step import Carry, Outcome, Rule, Update, finish
 from .survey import Survey, private_randomness
 
 
@@ -85,7 +86,7 @@ class Ranks:
         """Do what `Engine.advance` does, and also return this process's draws."""
 
         def probe(before: Tensor, now: Tensor) -> Tensor:
-            moved = movement(engine.eager(survey), survey, call, before, now)
+            moved = quick_movement(engine.eager(survey), survey, call, before, now)
             return self._once("moved", lambda: self.total(moved) / self.size)
 
         seed = self._once("seed", lambda: int(self.first(torch.tensor(draws.seed))))

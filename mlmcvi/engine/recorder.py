@@ -4,6 +4,7 @@
 Python reads a value out of a tensor, after which a replay is wrong.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -38,26 +39,30 @@ def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
     if not first.writes:
         return Recording(first.graph, first.captured)
     second = _Recorder()
+    # Passed as arguments, the constants are functionalized too, and so is what is made from them.
+    pure = torch.func.functionalize(functools.partial(interpret, first.graph))
     try:
         with torch.no_grad():
-            second.run(torch.func.functionalize(lambda *xs: interpret(first.graph, xs)), inputs)
+            second.run(lambda *xs: pure(xs, [x.detach() for x in first.captured]), inputs)
     except RuntimeError as error:
         raise Unrecordable(f"an in-place write cannot be recorded ({error})") from error
     if second.writes:
-        raise Unrecordable("an in-place write cannot be recorded")
+        raise Unrecordable(f"it writes in place with {min(second.writes)}")
     return Recording(second.graph, first.captured)
 
 
-def interpret(graph: fx.Graph, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """Run a recorded graph one node at a time."""
+def interpret(
+    graph: fx.Graph, inputs: Sequence[Tensor], constants: Sequence[Tensor] = ()
+) -> list[Tensor]:
+    """Run a recorded graph one node at a time, with ``constants`` in place of its own if given."""
     values: dict[fx.Node, Any] = {}
-    remaining = iter(inputs)
+    remaining, given = iter(inputs), iter(constants)
     for node in graph.nodes:
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
         if node.op == "placeholder":
             values[node] = next(remaining)
         elif node.op == "get_attr":
-            values[node] = node.meta["value"]
+            values[node] = next(given, node.meta["value"])
         elif node.op == "call_function":
             values[node] = node.target(*args, **kwargs)
     return list(args[0])
@@ -76,7 +81,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.graph = fx.Graph()
         self.captured: list[Tensor] = []
-        self.writes = False
+        self.writes: set[str] = set()
         self._nodes: dict[int, fx.Node] = {}
         self._views: dict[tuple[Any, ...], fx.Node] = {}
         self._outside: set[int] = set()  # storages that existed before the run
@@ -130,16 +135,21 @@ class _Recorder(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unrecordable(f"it draws random numbers with {func.__name__}")
         node_args, node_kwargs = fx.node.map_aggregate((args, kwargs), self._node)
-        if func._schema.is_mutable:
+        recorded = func
+        if torch.Tag.inplace_view in func.tags:  # squeeze_, say: from here on it is another node
+            name, overload = func.__name__.split(".")
+            if not hasattr(aten, name.removesuffix("_")):
+                raise Unrecordable(f"it calls {name}")
+            recorded = getattr(getattr(aten, name.removesuffix("_")), overload)
+            node_args[0].meta["value"] = aten.alias(args[0])
+        elif func._schema.is_mutable:
             self._check_write(func, args, kwargs)
         result = func(*args, **kwargs)
-        self._bind(result, self.graph.call_function(func, tuple(node_args), dict(node_kwargs)))
+        self._bind(result, self.graph.call_function(recorded, tuple(node_args), dict(node_kwargs)))
         return result
 
     def _check_write(self, func: Any, args: Any, kwargs: Any) -> None:
-        self.writes = True
-        if torch.Tag.inplace_view in func.tags:
-            return
+        self.writes.add(func.__name__)
         for index, argument in enumerate(func._schema.arguments):
             if argument.alias_info is not None and argument.alias_info.is_write:
                 written = args[index] if index < len(args) else kwargs.get(argument.name)

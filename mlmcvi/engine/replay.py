@@ -89,6 +89,7 @@ class Replay:
         if not cause:
             eager = self._flat_step(*inputs)[0]
             if agree(eager[:, :1], replayed[:, :1]) and agree(eager[:, 1:], replayed[:, 1:]):
+                self._watch = self._new_watch()
                 return
         # Rounding can explain a difference from the eager program, but none from a new recording.
         fresh = self._record(inputs)
@@ -112,14 +113,16 @@ class Replay:
 
     def _adopt(self, graph: Graph) -> None:
         self.graph, self.compiled = graph, None
-        self.recordings += 1
+
+    def _new_watch(self) -> Watch:
+        return Watch(self.survey.program.model, self.survey.program.guide, *self._call.others)
 
     def _record(self, inputs: list[Tensor]) -> Graph:
         if any(x.requires_grad for x in self._call.tensors):
             raise Unrecordable("an argument requires a gradient")
-        program = self.survey.program
         graph = record(self._flat_step, inputs, checked=1)
-        self._watch = Watch(program.model, program.guide, *self._call.others)
+        self._watch = self._new_watch()
+        self.recordings += 1
         return graph
 
     def _flat_step(

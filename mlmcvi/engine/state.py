@@ -18,7 +18,8 @@ _ITEMS = 200  # of a longer container, only the length is watched
 _SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _LIBRARIES = ("torch", "pyro", "numpy", "scipy", "pandas", "mlmcvi", "builtins", "logging")
-_MODULE_INTERNALS = ("_pyro", "plates", "_forward", "_backward", "_state_dict", "_load_state")
+_MODULE_INTERNALS = ("_pyro", "_forward", "_backward", "_state_dict", "_load_state")
+_GUIDE_SCRATCH = {"plates", "trace", "upstream_values", "args_kwargs", "_outer_plates"}  # Pyro's
 
 Reader = Callable[[], Any]
 
@@ -127,7 +128,7 @@ def _links(item: Any) -> list[tuple[Any, Reader]]:
     if isinstance(item, type):
         return [] if _from_library(item) else _entries(own, (k for k in own if k != "__dict__"))
     if isinstance(item, torch.nn.Module):
-        keys = [key for key in own if not key.startswith(_MODULE_INTERNALS)]
+        keys = [k for k in own if not k.startswith(_MODULE_INTERNALS) and k not in _GUIDE_SCRATCH]
     elif _from_library(type(item)):  # a handler, say: only what it wraps holds the user's state
         keys = [key for key in own if callable(own[key]) or key in ("scale", "mask")]
     else:

@@ -15,12 +15,11 @@ import torch
 from torch import Tensor
 
 from .call import Call
+from .movement import movement
 from .survey import Survey
 
 State = list[Tensor]
 Probe = Callable[[Tensor, Tensor], Tensor]  # (previous, current) -> how far the guide has moved
-
-_UNSEEN_SCALE = 0.1  # stands in for the spread of a parameter that moves no draw
 
 
 class Rule(Protocol):
@@ -88,9 +87,10 @@ def step(
     sums: Tensor,
     bits: Tensor,
     weights: Tensor,
+    measure: Callable[..., Tensor] = movement,
 ) -> Outcome:
     """Add the draws in ``bits``, with ``weights``, to ``sums``, and finish the step."""
-    probe = functools.partial(movement, backend, survey, call)
+    probe = functools.partial(measure, backend, survey, call)
     points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
     if isinstance(shared, Tensor):
         bits = torch.where(shared, bits[:1], bits)
@@ -120,27 +120,3 @@ def _with_moments(
     each = backend.evaluate(survey, call, *apart).unflatten(0, (groups, draws))
     term = each[:1] if groups == 1 else each[:1] - each[1:]
     return (torch.cat([each, term**2]) * weights[:, None]).sum(1)
-
-
-def movement(
-    backend: ModuleType, survey: Survey, call: Call, before: Tensor, now: Tensor
-) -> Tensor:
-    """Return the mean squared move of the guide's draws, in units of their own variance.
-
-    The noise is fixed. Measured on a step's own noise, the result would be correlated with the
-    gradient, and an estimator that weighted by it would be biased.
-    """
-    rows = survey.probe_rows.to(now.device)
-    found = backend.latents(survey, call, torch.stack([now, before]), rows)
-    moved = now.new_zeros(())
-    if found:
-        z = torch.cat([x.reshape(2, len(rows), -1).to(now) for x in found], -1)
-        spread = (z - z.mean(1, keepdim=True)).square().mean(1).sqrt()
-        scale = spread[0] * spread[1] + torch.finfo(z.dtype).tiny
-        moved = ((z[0] - z[1]).square().mean(0) / scale).mean()
-    if len(survey.unseen):
-        change = (now - before)[survey.unseen].square().mean()
-        moved = moved + change / _UNSEEN_SCALE**2
-    if survey.scored:  # a discrete draw flips with a chance that is linear in the move
-        moved = moved + _UNSEEN_SCALE * (now - before).square().mean().sqrt()
-    return moved

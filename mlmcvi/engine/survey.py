@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from torch import Tensor
 from ..errors import NonFiniteError
 from ..noise import Noise, Seeds
 from .call import Call
-from .checks import GivenIndices, blame, check_densities, check_match
+from .checks import GivenIndices, blame, check_densities, check_match, validating_sites
 from .feed import Feed, Layout, row_seed
 from .landing import landed
 from .parameters import Parameters, ancestors, leaves_of
@@ -42,6 +42,7 @@ class Survey:
     no_vmap: str | None = None
     no_replay: str | None = None
     touched: set[str] = field(default_factory=set)  # parameters that the latest step used
+    recorded_movement: Any = None  # a graph, or False if none can be made
     _noise: dict[str, Noise] = field(default_factory=dict)
 
     def noise(self, kind: str) -> Noise:
@@ -90,8 +91,12 @@ def survey(base: Program, call: Call, landing: bool, earlier: dict[str, Tensor])
     """Survey a program. ``earlier`` holds parameters that other draws of it have used."""
     validate = pyro.infer.is_validation_enabled()
     with private_randomness(), torch.enable_grad(), unobserved():
-        program = _persist(lambda _: _prepare(replace(base, check_data=validate), call))
-        _persist(lambda seed: _validate(program, call, seed), give_up=True)
+        program = _persist(lambda _: _prepare(base, call))
+        if validate:
+            with suppress(ValueError, NonFiniteError), unobserved(validate=True):  # named below
+                trace = _draw(program, 0).traces(call)[0]
+                program = replace(program, check_data=validating_sites(trace))
+        _persist(lambda seed: _validate(program, call, seed, validate), give_up=True)
         return _persist(lambda seed: _measure(program, call, seed, landing, earlier))
 
 
@@ -124,14 +129,14 @@ def _prepare(program: Program, call: Call) -> Program:
     return replace(program, plate_nesting=max([*dims, program.plate_nesting or 0]))
 
 
-def _validate(program: Program, call: Call, seed: int) -> None:
+def _validate(program: Program, call: Call, seed: int, validate: bool) -> None:
     seed_everything(seed)
     draw = _draw(program, seed)
     traces = draw.traces(call)
     leaves = [leaf for leaf in draw.parameters.values() if leaf.requires_grad]
     if problem := blame(traces, call, leaves, program.check_data):
         raise NonFiniteError(problem)
-    if program.check_data:
+    if validate:
         seed_everything(seed)
         with unobserved(validate=True):
             check_densities(_draw(program, seed).traces(call))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..elbo.base import Estimator
+from ..elbo.base import Estimate, Estimator
 from ..engine.call import Call
 from ..engine.optimisers import Fused, fuse
 from ..engine.parameters import Parameters
@@ -94,18 +94,45 @@ class Runner:
             return True
         if self._fused and batches:
             self._fused.parameters.write(self._fused.theta)
-        history.losses.append(found.loss)
-        history.draws.append(found.draws)
-        history.evaluations.append(svi.evaluations - self._start[0])
-        history.seconds.append(time.perf_counter() - self._began)
-        if self._average:
-            self._add_to_mean(found.parameters)
+        self._note(
+            found,
+            found.loss,
+            svi.evaluations - self._start[0],
+            self._fused.theta if self._fused else None,
+        )
         if self._callback is not None:
             stop = self._callback(len(history) - 1, found.loss) is True
             last |= run.ranks.any(stop)[0] if run.ranks else stop
         if run.audit:
             self._mark_verified(saves or last)
+        if self._fused and run.fixed and not (last or run.ranks or found.problem):
+            self._repeat(found, left - 2)
         return not last
+
+    def _repeat(self, found: Estimate, most: int) -> None:
+        """Take the steps before the next audit with as little Python as possible."""
+        svi, history = self._svi, self.history
+        most = min(most, 2 ** svi.steps.bit_length() - 1 - svi.steps)
+        if self._checkpoint:
+            most = min(most, (-1 - svi.steps) % self._checkpoint[1])
+        counts, deadline = history.evaluations, history.seconds[-1] + _REFRESH_SECONDS
+        cost = counts[-1] - (counts[-2] if len(counts) > 1 else 0)
+
+        def each(loss: float, theta: Tensor) -> bool:
+            svi.steps += 1
+            self._note(found, loss, counts[-1] + cost, theta)
+            return history.seconds[-1] < deadline and not self._interrupted
+
+        svi.elbo.repeat(most, self._fused, each)
+
+    def _note(self, like: Estimate, loss: float, evaluations: int, theta: Tensor | None) -> None:
+        history = self.history
+        history.losses.append(loss)
+        history.draws.append(like.draws)
+        history.evaluations.append(evaluations)
+        history.seconds.append(time.perf_counter() - self._began)
+        if self._average:
+            self._add_to_mean(like.parameters, like.parameters.read() if theta is None else theta)
 
     def _fuse(self, survey: Survey) -> Fused | None:
         if survey is not self._fusing:
@@ -140,8 +167,7 @@ class Runner:
             for column in (history.losses, history.draws, history.evaluations, history.seconds):
                 del column[length:]
 
-    def _add_to_mean(self, parameters: Parameters) -> None:
-        theta = self._fused.theta if self._fused else parameters.read()
+    def _add_to_mean(self, parameters: Parameters, theta: Tensor) -> None:
         if self._mean is None or self._mean[0].ids != parameters.ids:
             self._mean = parameters, 1, theta
         else:

@@ -1,0 +1,78 @@
+"""Writes api.md from the docstrings: ``python -m docs.make_api``."""
+
+import ast
+import inspect
+import re
+import textwrap
+from importlib import import_module
+from pathlib import Path
+
+MODULES = ("mlmcvi", "mlmcvi.multilevel")
+RESULTS = ("mlmcvi.svi:History",)  # classes that users receive but never make
+INTERNAL = {"estimate", "repeat"}
+
+
+def definition(item):
+    return ast.parse(textwrap.dedent(inspect.getsource(item))).body[0]
+
+
+def signature(name, function):
+    """Show a function's arguments as they are written, without their annotations."""
+    arguments = definition(function).args
+    arguments.args = [a for a in arguments.args if a.arg not in ("self", "cls")]
+    for node in ast.walk(arguments):
+        if isinstance(node, ast.arg):
+            node.annotation = None
+    return f"{name}({ast.unparse(arguments)})"
+
+
+def markdown(item):
+    text = inspect.cleandoc(item.__doc__ or "").replace("``", "`").replace("::\n", ":\n")
+
+    def section(match):
+        entries = re.sub(r"^    (\S.*?):\s", r"- `\1`: ", match[2], flags=re.MULTILINE)
+        return f"{match[1]}:\n\n" + re.sub(r"^ +", "  ", entries, flags=re.MULTILINE)
+
+    return re.sub(
+        r"^(Args|Attributes|Raises|Returns):\n((?:    .*\n?)+)", section, text, flags=re.MULTILINE
+    )
+
+
+def members(kind):
+    found = {}
+    for base in reversed(kind.__mro__):
+        if base.__module__.startswith("mlmcvi"):
+            for name, member in vars(base).items():
+                function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+                if inspect.isfunction(function) and function.__doc__:
+                    found[name] = function, isinstance(member, property)
+    return {k: v for k, v in found.items() if not k.startswith("_") and k not in INTERNAL}
+
+
+def entry(name, item):
+    made_by = item.__init__ if inspect.isclass(item) else item
+    written = inspect.isfunction(made_by) and "mlmcvi" in made_by.__module__
+    written = written and not made_by.__code__.co_filename.startswith("<")
+    lines = [f"### {name}", f"`{signature(name, made_by)}`" if written else "", markdown(item)]
+    for key, (function, is_property) in members(item).items() if inspect.isclass(item) else ():
+        lines.append(
+            f"**`.{key if is_property else signature(key, function)}`** {markdown(function)}"
+        )
+    return "\n\n".join(filter(None, lines))
+
+
+def page():
+    parts = ["# API reference", "Generated from the docstrings by `python -m docs.make_api`."]
+    for module in map(import_module, MODULES):
+        parts.append(f"## {module.__name__}")
+        parts += [
+            entry(name, getattr(module, name)) for name in sorted(module.__all__, key=str.lower)
+        ]
+    parts.append("## Results")
+    for module, name in (path.split(":") for path in RESULTS):
+        parts.append(entry(name, getattr(import_module(module), name)))
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page())

@@ -1,0 +1,212 @@
+"""Programs that a recording would get wrong must end where the eager program does, or raise."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from mlmcvi import SVI, MLMCTraceELBO, MlmcviWarning, ReplayError, RQMCTraceELBO
+from mlmcvi.engine import replay
+from tests.pyro_programs import CASES
+from tests.support import flat_parameters, normal_guide, normal_model
+
+Y = torch.tensor([1.0, 2.0, 0.5])
+STEPS = 40
+
+
+def svi_for(model, backend="auto", guide=normal_guide):
+    pyro.clear_param_store()
+    return SVI(
+        model, guide, pyro.optim.Adam({"lr": 0.01}), MLMCTraceELBO(8, backend=backend, seed=0)
+    )
+
+
+def varied():
+    return [(Y + k,) for k in range(5)]
+
+
+def annealing_float():
+    beta = 0.0
+
+    def batches():
+        nonlocal beta
+        for step in range(STEPS):
+            beta = 1.0 if step < 21 else 0.2
+            yield (Y,)
+
+    return lambda y: normal_model(beta * y), batches()
+
+
+def counts_its_calls():
+    class Model:
+        calls = 0
+
+        def __call__(self, y):
+            self.calls += 1
+            normal_model(y if self.calls < 50 else -y)
+
+    return Model(), None
+
+
+def changed_in_place():
+    offset = torch.zeros(3)
+
+    def batches():
+        for _ in range(STEPS):
+            yield (Y,)
+            if _ % 15 == 10:
+                offset.add_(1)
+
+    return lambda y: normal_model(y + offset.exp()), batches()
+
+
+def draw_as_number(y):
+    z = pyro.sample("z", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(z, 1 + abs(z.item())).expand([3]).to_event(1), obs=y)
+
+
+def late_parameter():
+    state = {"late": False}
+
+    def model(y):
+        normal_model(y + pyro.param("offset", torch.tensor(0.0)) if state["late"] else y)
+
+    def batches():
+        for step in range(STEPS):
+            state["late"] = step > 20
+            yield (Y,)
+
+    return model, batches()
+
+
+TRAPS = {  # name: (the backend at the end, what builds the model and its batches)
+    "annealing float": ("vmap", annealing_float),
+    "call counter": ("vmap", counts_its_calls),
+    "np.random": ("loop", lambda: (lambda y: normal_model(y + np.random.normal()), None)),
+    "numpy on data": ("vmap", lambda: (lambda y: normal_model(torch.tensor(y.numpy())), varied())),
+    "tolist on data": (
+        "vmap",
+        lambda: (lambda y: normal_model(torch.tensor(y.tolist())), varied()),
+    ),
+    "item on data": ("vmap", lambda: (lambda y: normal_model(y + y[0].item()), varied())),
+    "item on fixed data": ("graph", lambda: (lambda y: normal_model(y + y[0].item()), None)),
+    "item on a draw": ("loop", lambda: (draw_as_number, None)),
+    "changed in place": ("graph", changed_in_place),
+    "passed twice": (
+        "graph",
+        lambda: (lambda a, b: normal_model(a - 2 * b), [(Y, Y), (Y, Y), (Y, -Y)]),
+    ),
+    "closed over and passed": (
+        "graph",
+        lambda: (lambda y: normal_model(y - 2 * Y), [(Y,), (Y,), (-Y,)]),
+    ),
+    "length one": ("graph", lambda: (normal_model, [(Y,), (Y,), (Y[:1],)])),
+    "number as argument": (
+        "vmap",
+        lambda: (lambda k: normal_model(Y * k), [(k,) for k in range(STEPS)]),
+    ),
+    "late parameter": ("graph", late_parameter),
+}
+
+
+def finish(svi, batches):
+    history = svi.run(STEPS, *(() if batches else (Y,)), batches=batches, progress=False)
+    return flat_parameters(), torch.tensor(history.losses)
+
+
+@pytest.mark.parametrize("trap", TRAPS)
+def test_run_ends_where_the_eager_program_does(trap):
+    results = []
+    for backend in ("vmap" if TRAPS[trap][0] != "loop" else "loop", "auto"):
+        model, batches = TRAPS[trap][1]()
+        svi = svi_for(model, backend)
+        results.append(finish(svi, batches))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+    assert svi.elbo.explain().startswith(f"Backend: {TRAPS[trap][0]}")
+
+
+def test_a_failed_audit_goes_back_to_the_last_good_one(monkeypatch):
+    def batches():  # the environment is out of a Watch's sight, so only an audit can notice
+        for step in range(STEPS):
+            monkeypatch.setenv("SIGN", "1" if step < 16 else "-1")
+            yield (Y + step % 3,)
+
+    def model(y):
+        import os
+
+        normal_model(float(os.environ["SIGN"]) * y)
+
+    eager, svi = finish(svi_for(model, "vmap"), batches()), svi_for(model)
+    torch.testing.assert_close(finish(svi, batches()), eager, rtol=1e-4, atol=1e-4)
+    assert "result changed" in svi.elbo.explain() and svi.steps == STEPS
+
+
+@pytest.mark.parametrize("through", ["run", "step"])
+def test_a_named_backend_raises_when_its_promise_is_broken(through):
+    model, batches = annealing_float()
+    svi = svi_for(model, "graph")
+    with pytest.raises(ReplayError, match="beta"):
+        finish(svi, batches) if through == "run" else [svi.step(*batch) for batch in batches]
+
+
+def test_a_named_backend_says_when_it_falls_back():
+    with pytest.warns(MlmcviWarning, match="backend='graph' runs on loop"):
+        svi_for(draw_as_number, "graph").step(Y)
+
+
+def test_auto_never_replays_around_the_users_code():
+    svi = svi_for(normal_model)
+    svi.run(5, Y, progress=False, callback=lambda index, loss: None)
+    assert svi.elbo.explain().startswith("Backend: vmap")
+    svi.run(5, Y, progress=False)
+    assert svi.elbo.explain().startswith("Backend: graph")
+    svi.step(Y)
+    assert svi.elbo.explain().startswith("Backend: vmap")
+
+
+@pytest.mark.parametrize(
+    "name", sorted(set(CASES) - {"discrete_branch", "branch_on_value", "late_parameter"})
+)
+def test_auto_records_ordinary_programs(name):
+    case = CASES[name]()
+    svi = svi_for(case.model, guide=case.guide)
+    svi.run(4, *case.args, progress=False)
+    assert svi.elbo.explain().startswith("Backend: graph")
+
+
+def test_a_program_may_change_between_runs():
+    sign = 1.0
+    svi = svi_for(lambda y: normal_model(sign * y), "graph")
+    svi.run(5, Y, progress=False)
+    sign = -1.0
+    svi.run(400, Y, progress=False)
+    assert pyro.param("loc").item() == pytest.approx(-Y.sum().item() / 4, abs=0.02)
+
+
+def test_without_a_compiler_the_graph_runs(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(replay, "_COMPILE_SECONDS", 0.0)
+    svi = svi_for(normal_model)
+    svi.run(3, Y, progress=False)
+    assert svi.elbo.explain().startswith("Backend: graph") and "compiler" in svi.elbo.explain()
+
+
+@pytest.mark.slow
+def test_an_unwritable_compile_cache_leaves_the_graph_running(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()  # nothing can be made below a file, even by root
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    svi = svi_for(lambda y: normal_model(y.sin() * 1.2345), "compiled")
+    with pytest.warns(MlmcviWarning, match="runs on graph: Inductor failed"):
+        assert np.isfinite(svi.run(3, Y, progress=False).losses).all()
+
+
+@pytest.mark.slow
+def test_auto_compiles_only_a_run_that_repays_it(monkeypatch):
+    monkeypatch.setattr(replay, "_COMPILE_SECONDS", 0.05)
+    svi = SVI(normal_model, normal_guide, pyro.optim.Adam({"lr": 0.01}), RQMCTraceELBO())
+    svi.run(10, Y, progress=False)
+    assert svi.elbo.explain().startswith("Backend: graph")
+    svi.run(2000, Y, progress=False)
+    assert svi.elbo.explain() == "Backend: compiled."
+    assert pyro.param("loc").item() == pytest.approx(Y.sum().item() / 4, abs=0.03)
