@@ -30,6 +30,8 @@ def reference(name):
 
 def data(name):
     """Return the design matrix and response, or for eight schools the errors and effects."""
+    if name == "warm_up":  # Made up, for benchmarks to run once before they start the clock.
+        return tuple(np.float32(np.random.default_rng(0).normal(size=n)) for n in ((13, 2), 13))
     d = SimpleNamespace(**{key: np.array(value) for key, value in _file(name)["data"].items()})
     if name == "eight_schools":
         x, y = d.sigma, d.y

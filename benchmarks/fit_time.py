@@ -25,6 +25,7 @@ from . import fit_posteriors, workloads
 from .common import one_thread
 
 GAPS = (1.0, 0.1)
+PEERS = ("Pyro", "NumPyro", "NumPyro less init")
 GRID = list(itertools.product((0.01, 0.03, 0.1, 0.3, 1.0), (100, 500, 2500, math.inf)))
 """Adam's first rate, and the steps in which it halves."""
 PARTICLES = (1, 16)
@@ -39,7 +40,7 @@ class Case:
         from mlmcvi.engine.density import Density
         from mlmcvi.fitting.gaussian import Sample
 
-        self.name, self.full_rank = name, name in fit_posteriors.NAMES
+        self.name, self.full_rank = name, name not in workloads.NAMES
         if self.full_rank:
             self.model, self.args = fit_posteriors.posterior(name)
         else:
@@ -110,19 +111,24 @@ def numpyro_pair(case):
     return model, AutoMultivariateNormal(model, init_loc_fn=init_to_feasible), args
 
 
-def _as_gaussian(case, guide, params):
+def _reader(case, guide):
+    """Return the function that turns a NumPyro guide's parameters into a `Gaussian`."""
     from mlmcvi.fitting.gaussian import Gaussian
 
     def flat(values):
         return np.concatenate([np.ravel(values(site)) for site in case.density.sites])
 
     if case.full_rank:
-        where = guide._unpack_latent(np.arange(case.density.dim))
-        order = flat(where.get).astype(int)
-        loc, scale = (np.array(params[key])[order] for key in ("auto_loc", "auto_scale_tril"))
-    else:
-        loc, scale = (flat(lambda site, k=k: params[f"{site}_auto_{k}"]) for k in ("loc", "scale"))
-    return Gaussian(np.float64(loc), np.float64(scale), np.zeros(0))
+        order = flat(guide._unpack_latent(np.arange(case.density.dim)).get).astype(int)
+
+    def read(params):
+        if case.full_rank:
+            parts = [params[key][order] for key in ("auto_loc", "auto_scale_tril")]
+        else:
+            parts = [flat(lambda x, k=k: params[f"{x}_auto_{k}"]) for k in ("loc", "scale")]
+        return Gaussian(*(np.array(x, np.float64) for x in parts), np.zeros(0))
+
+    return read
 
 
 def search(case, particles, seconds):
@@ -143,7 +149,7 @@ def search(case, particles, seconds):
 
     advance = jax.jit(jax.vmap(advance, (0, 0, 0, None)))
     states = jax.tree.map(lambda x: jax.numpy.stack([x] * len(GRID)), state)
-    settings = np.float32(GRID).T
+    settings, read = np.float32(GRID).T, _reader(case, guide)
     jax.block_until_ready(advance(states, *settings, 0))
     done, arrived, start = 0, {}, now()
     while len(arrived) < len(GAPS) and done < MOST_STEPS and now() - start < seconds:
@@ -151,30 +157,30 @@ def search(case, particles, seconds):
         (states, params), done = advance(states, *settings, steps), done + steps
         params, aim = jax.device_get(params), GAPS[len(arrived)]
         each = ({key: x[i] for key, x in params.items()} for i in range(len(GRID)))
-        nearest = np.nanmin([case.gap(_as_gaussian(case, guide, x), aim) for x in each])
+        nearest = np.nanmin([case.gap(read(x), aim) for x in each])
         arrived |= {gap: done for gap in GAPS if nearest < gap and gap not in arrived}
     return arrived, done
 
 
 def numpyro_speeds(case, particles):
-    """Return the set-up time and the time of a step of NumPyro's compiled loop."""
+    """Return the times of NumPyro's ``init``, of compiling its loop, and of a step."""
     import jax
     from numpyro import infer, optim
 
-    jax.clear_caches()
     start = now()
     model, guide, args = numpyro_pair(case)
     svi = infer.SVI(model, guide, optim.Adam(0.001), infer.Trace_ELBO(particles))
     state = svi.init(jax.random.PRNGKey(0), *args)
+    initialised = now()
     run = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: svi.update(x, *args)[0], x))
     jax.block_until_ready(run(state, 0))
     ready = now()
     jax.block_until_ready(run(state, 300))
-    return [(ready - start, (now() - ready) / 300)]
+    return initialised - start, ready - initialised, (now() - ready) / 300
 
 
 def pyro_speeds(case, particles):
-    """Return the same for Pyro, vectorised and without validation: plain, and traced by the JIT."""
+    """Return Pyro's set-up and step times, vectorised and unvalidated: plain, and with its JIT."""
     import pyro
     from pyro.infer import SVI, JitTrace_ELBO, Trace_ELBO, autoguide
 
@@ -198,12 +204,15 @@ def pyro_speeds(case, particles):
 
 def time_peers(case, seconds):
     """Return ``{(peer, gap): (seconds, arrived)}``; without arrival, the time is a lower bound."""
-    options = {}
+    options, first_init = {}, None
     for particles in PARTICLES:
+        init, compiling, step = numpyro_speeds(case, particles)
+        first_init = first_init or init  # Only the first has to compile init's operations.
+        speeds = pyro_speeds(case, particles), [(first_init + compiling, step)], [(compiling, step)]
         arrived, searched = search(case, particles, seconds)
         print(f"  {case.name}, {particles} particles: {arrived} of {searched} steps", flush=True)
-        for peer, speeds in ("Pyro", pyro_speeds), ("NumPyro", numpyro_speeds):
-            for (setup, step), gap in itertools.product(speeds(case, particles), GAPS):
+        for peer, choices in zip(PEERS, speeds, strict=True):
+            for (setup, step), gap in itertools.product(choices, GAPS):
                 taken = setup + step * arrived.get(gap, searched)
                 options.setdefault((peer, gap), []).append((taken, gap in arrived))
     # A setting that was cut short might have arrived next, so it can only lower the time.
@@ -217,9 +226,9 @@ def main():
     options = parser.parse_args()
     one_thread()
     warnings.simplefilter("ignore")
-    warm = Case("eight_schools")
+    warm = Case("warm_up")
     time_fit(warm, 1), pyro_speeds(warm, 1), numpyro_speeds(warm, 1)
-    keys, ratios, lines = list(itertools.product(("Pyro", "NumPyro"), GAPS)), {}, []
+    keys, ratios, lines = list(itertools.product(PEERS, GAPS)), {}, []
     for name in options.names:
         case = Case(name)
         whole, final, *arrivals = time_fit(case)
