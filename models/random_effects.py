@@ -38,7 +38,7 @@ def guide(x: Tensor, y: Tensor, batch_size: int | None = None) -> None:
 
 def log_likelihood(beta: Tensor, scale: Tensor, x: Tensor, y: Tensor) -> Tensor:
     """Return log p(y), integrating each effect by the trapezoidal rule over ±8 sd."""
-    nodes = torch.linspace(-8, 8, 161, dtype=beta.dtype, device=beta.device)
+    nodes = torch.linspace(-8, 8, 81, dtype=beta.dtype, device=beta.device)
     logits = (scale * nodes)[:, None, None] + x.to(beta) @ beta
     terms = dist.Bernoulli(logits=logits).log_prob(y.to(beta)).sum(-1)
     return (terms + (-(nodes**2) / 2).log_softmax(0)[:, None]).logsumexp(0).sum()

@@ -2,16 +2,13 @@
 
 The logarithm of a mean of K importance weights is too low by O(1/K), and its maximiser is not the
 maximum-likelihood estimate. Antithetic differences between K, 2K, 4K, ... weights, cut off at a
-random level, remove that bias at a finite expected cost (Ishikawa and Goda, 2021).
+random level, remove that bias at a finite expected cost (Goda and Kitade).
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from ..engine.call import Call
 from ..engine.core import Draws, Engine
@@ -19,16 +16,16 @@ from ..engine.replay import Run
 from ..engine.survey import Survey
 from ..engine.weights import Structure, Weights
 from ..engine.weights_probe import probe
-from ..errors import ModelError, check_choice
-from ..multilevel import Adaptive, RussianRoulette, Scheme, geometric
+from ..errors import check_choice
+from ..multilevel import Adaptive, RussianRoulette, Scheme
 from ..multilevel.log_mean import warn_if_heavy
-from ..multilevel.pyramid import Pyramid
+from ..multilevel.pyramid import Thinned
 from ..multilevel.tails import pareto_k
-from ..noise import Noise, mix
+from ..noise import KINDS
 from .base import Estimate, Estimator, Model
+from .evidence_step import Step
 
 _FIRST_TAIL_CHECK = 256  # steps that a guide gets to train before its weights are judged
-_TAIL_SAMPLE = 2**17
 _STRUCTURES_KEPT = 16
 
 
@@ -44,11 +41,14 @@ class EvidenceLoss(Estimator):
     indices. Otherwise the program has one weight, and subsampling is refused.
 
     Args:
-        num_particles: The draws at level 0. Level l has ``num_particles * 2**l``, and the default
-            scheme takes 2.2 times ``num_particles`` on average.
+        num_particles: The draws in a block, at best a power of two. Level l has ``2**l`` blocks.
         scheme: A scheme of `mlmcvi.multilevel`, other than ``Adaptive``; its batch sizes count for
-            each datum. By default ``RussianRoulette(geometric(1.5), stratified=True)``. Unbounded
-            levels are capped at 18, or lower where many data share a level; reaching the cap warns.
+            each datum. The default is a stratified Russian roulette that takes 1.85 blocks on
+            average. Unbounded levels are capped at 18, or lower where many data share a level;
+            reaching the cap warns.
+        noise: ``"sobol"`` spreads each block's draws evenly, and ``"iid"`` does not. Blocks are
+            independent, so both are unbiased for the evidence. The guide's gradient is exactly
+            that of the bound only with ``"iid"``.
         backend: ``"auto"``, ``"vmap"`` or ``"loop"``.
         seed: Seeds the draws. With None they follow ``pyro.set_rng_seed``.
         **options: Those of ``Trace_ELBO``.
@@ -64,6 +64,7 @@ class EvidenceLoss(Estimator):
         num_particles: int = 16,
         *,
         scheme: Scheme | None = None,
+        noise: str = "sobol",
         backend: str = "auto",
         seed: int | None = None,
         **options: Any,
@@ -75,7 +76,8 @@ class EvidenceLoss(Estimator):
                 "scheme must be a SingleTerm, RussianRoulette, FixedLevel or AllLevels, "
                 f"but it is {scheme!r}."
             )
-        self.scheme = scheme or RussianRoulette(geometric(1.5), stratified=True)
+        self.scheme = scheme or RussianRoulette(Thinned(), stratified=True)
+        self.noise = check_choice("noise", noise, KINDS)
         self.pareto_k: float | None = None
         self._steps = self._values = 0
         self._warned = False
@@ -135,145 +137,21 @@ class EvidenceLoss(Estimator):
 
         return engine.attempt(call, action)
 
-    def _prepare(self, engine: Engine, survey: Survey, call: Call, seed: int) -> "_Step":
+    def _prepare(self, engine: Engine, survey: Survey, call: Call, seed: int) -> Step:
         batched = not survey.no_vmap and self.backend != "loop"
         if id(survey) not in self._structures:
             kept = list(self._structures.items())[1 - _STRUCTURES_KEPT :]
             self._structures = {**dict(kept), id(survey): (survey, probe(survey, call, batched))}
         weights = Weights(survey, self._structures[id(survey)][1], call, batched)
         self._explanation = _describe(weights)
-        return _Step(weights, self.scheme, self.num_particles, seed)
+        return Step(weights, self.scheme, self.num_particles, self.noise, seed)
 
-    def _check_tails(self, step: "_Step") -> None:
+    def _check_tails(self, step: Step) -> None:
         logs = step.normalised_weights()
         if logs.isnan().any():
             return  # steps that meet such draws are skipped, and say why
         self.pareto_k = pareto_k(logs)
         self._warned = self._warned or warn_if_heavy(self.pareto_k, logs)
-
-
-class _Step:
-    """One estimate. Blocks of weights are cut into *slots*: a datum's particles in one pass."""
-
-    def __init__(self, weights: Weights, scheme: Scheme, block_size: int, seed: int) -> None:
-        self.weights, self.structure, self.seed = weights, weights.structure, seed
-        survey, plate = weights.survey, weights.structure.plate
-        self.count = plate.count if plate else 1
-        self.indexed = plate is not None and not self.structure.not_indexed
-        # Narrow passes waste little on padding; wide ones share the work that draws have in common.
-        widest = min(max(2, block_size // 4) if self.indexed else block_size, survey.chunk)
-        self.width = next(w for w in range(widest, 0, -1) if block_size % w == 0)
-        self.slots_per_block = block_size // self.width
-        generator = torch.Generator().manual_seed(seed)
-        cap = 18 if self.indexed else min(18, max(8, 24 - self.count.bit_length()))
-        own = self.count if self.indexed else 1
-        self.pyramid = Pyramid(scheme, own, block_size, cap, generator)
-        self.batch = self.positions = torch.arange(self.count, device="cpu")
-        if plate and plate.count < plate.size:
-            chosen = np.random.default_rng(seed).choice(plate.size, plate.count, replace=False)
-            self.batch = torch.from_numpy(chosen)
-        self.passes = self.slots = len(self.pyramid.owners) * self.slots_per_block
-        if self.indexed:
-            padding = torch.randperm(self.count, generator=generator, device="cpu")
-            owners = self.pyramid.owners.repeat_interleave(self.slots_per_block)
-            self.positions = torch.cat([owners, padding[: -self.slots % self.count]])
-            self.positions = self.positions.view(-1, self.count)
-            self.passes = len(self.positions)
-        self.draws = self.passes * self.width
-
-    def run(self) -> tuple[float, Tensor]:
-        """Return the loss and, if gradients are enabled, the flat gradient.
-
-        What does not fit in memory at once is evaluated twice: for the weights, which decide how
-        much each particle counts, and then for the gradient.
-        """
-        gradient = torch.zeros_like(self.weights.survey.parameters.read())
-        if not self.passes:  # a single term beyond the cap
-            return 0.0, gradient
-        wanted, whole = torch.is_grad_enabled(), self.draws <= self.weights.survey.chunk
-        sums, outside = [], []
-        with torch.set_grad_enabled(wanted and whole):
-            for _, found in self._chunks():
-                sums.append(found["log_weight"].detach().logsumexp(1))
-                outside.append(found.get("outside", torch.zeros(1)).detach().flatten())
-        value, *per_slot = self._weigh(torch.cat(sums))
-        if wanted:
-            for span, part in [(slice(None), found)] if whole else self._chunks():
-                gradient += self._gradient(part, *(x[span, None] for x in per_slot))
-        return -self.weights.scale * value - self._constant(torch.cat(outside)), gradient
-
-    def _chunks(self) -> Iterator[tuple[slice, dict[str, Tensor]]]:
-        size = self.weights.survey.chunk // self.width
-        for start in range(0, self.passes, size):
-            span = slice(start, min(start + size, self.passes))
-            bits = self._bits(mix(self.seed, start), span.stop - start, self.width)
-            positions = self.positions[span] if self.indexed else self.positions
-            yield span, self.weights(bits, positions, self.batch)
-
-    def _bits(self, seed: int, passes: int, width: int) -> Tensor:
-        survey = self.weights.survey
-        bits = next(Noise("iid", survey.layout.width).chunks(seed, passes, width, width))
-        return bits.to(survey.parameters.device)
-
-    def _weigh(self, sums: Tensor) -> tuple[float, Tensor, Tensor]:
-        """Return the estimate, and for each slot its block's log-sum and derivative."""
-        used = sums.flatten()[: self.slots] if self.indexed else sums
-        blocks = used.unflatten(0, (-1, self.slots_per_block)).logsumexp(1)
-        value, slopes = self.pyramid(blocks - math.log(self.width * self.slots_per_block))
-
-        def spread(x: Tensor, padding: float) -> Tensor:
-            x = x.repeat_interleave(self.slots_per_block, 0).flatten()
-            return torch.cat([x, x.new_full((sums.numel() - len(x),), padding)]).view_as(sums)
-
-        return value, spread(blocks, math.inf), spread(slopes, 0.0)
-
-    def _gradient(self, found: dict[str, Tensor], block: Tensor, slope: Tensor) -> Tensor:
-        parameters, scale = self.weights.survey.parameters, self.weights.scale
-        log_weight = found["log_weight"]
-        share = (log_weight.detach() - block).exp()
-        for_model = [(found.get("held", log_weight), -scale * slope * share)]
-        if "outside" in found:
-            for_model.append((found["outside"], torch.full_like(found["outside"], -1 / self.draws)))
-        if "elbo" in found:
-            for_guide = [(found["elbo"], torch.full_like(found["elbo"], 1 / self.draws))]
-        else:
-            per_datum = len(self.pyramid.owners) / (self.count if self.indexed else 1)
-            for_guide = [(log_weight, -scale / per_datum * share.square())]
-        parts = [torch.zeros_like(leaf) for leaf in parameters.leaves]
-        for own, pairs in (False, for_model), (True, for_guide):
-            chosen = [i for i, flag in enumerate(self.structure.guide_only) if flag == own]
-            pairs = [pair for pair in pairs if pair[0].requires_grad]
-            if chosen and pairs:
-                outputs, seeds = zip(*pairs, strict=True)
-                leaves = [parameters.leaves[i] for i in chosen]
-                found_parts = torch.autograd.grad(
-                    outputs, leaves, seeds, retain_graph=True, materialize_grads=True
-                )
-                for i, part in zip(chosen, found_parts, strict=True):
-                    parts[i] = part
-        return parameters.join(parts)
-
-    def _constant(self, outside: Tensor) -> float:
-        low, high = (float(x) for x in outside.aminmax())
-        if high - low > 1e-4 * (1 + abs(high)):
-            raise ModelError(
-                f"One of the sites {sorted(self.structure.outside)} depends on a latent site in "
-                "some draws, so it cannot stay outside the logarithm. Move it into the plate."
-            )
-        return high
-
-    @torch.no_grad()
-    def normalised_weights(self) -> Tensor:
-        """Return fresh log-weights, each datum's divided by their mean, to judge their tail by."""
-        count = min(4096, max(256, _TAIL_SAMPLE // self.count)) if self.weights.batched else 256
-        size, positions = self.weights.survey.chunk, torch.arange(self.count, device="cpu")
-        parts = []
-        for start in range(0, count, size):
-            bits = self._bits(mix(self.seed, start, 1), 1, min(size, count - start))
-            found = self.weights(bits, positions, self.batch)["log_weight"]
-            parts.append(found[0, :, :: -(-count * self.count // _TAIL_SAMPLE)].clone())
-        logs = torch.cat(parts)
-        return (logs - logs.logsumexp(0) + math.log(count)).flatten()
 
 
 def _describe(weights: Weights) -> str:

@@ -221,7 +221,10 @@ class Weights:
         for site in scored(trace):
             if site["name"] not in structure.outside:
                 parts.append(by_datum(site, structure.plate))
-            if self.survey.program.check_data and (valid := within_support(site)) is not None:
+            if (
+                site["name"] in self.survey.program.check_data
+                and (valid := within_support(site)) is not None
+            ):
                 parts.append(torch.where(valid.all(), 0.0, torch.nan).to(row.device))
         start = torch.zeros(structure.plate.count if structure.plate else 1, device=row.device)
         return sum(parts, start)

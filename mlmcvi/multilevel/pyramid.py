@@ -13,9 +13,30 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from .distributions import LevelDistribution
 from .hierarchy import Term
 from .randomized import Randomized
 from .scheme import Scheme
+
+
+class Thinned(LevelDistribution):
+    """``geometric(1.5)``, but with only a quarter of the draws above level 0.
+
+    Its corrections take 0.85 blocks for each datum, so they usually fit in one batch as large as
+    that of level 0.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    def _mass_from(self, k: np.ndarray) -> np.ndarray:
+        return np.where(k == 0, 1.0, 0.25 * np.exp2(-1.5 * (k - 1)))
+
+    def _mass(self, k: np.ndarray) -> np.ndarray:
+        return self._mass_from(k) - self._mass_from(k + 1)
+
+    def __repr__(self) -> str:
+        return "Thinned()"
 
 
 @dataclass(frozen=True)

@@ -83,10 +83,12 @@ def samples(loss, model, guide, *args, count=100, names=("theta",)):
 
 @pytest.mark.parametrize("guide", [fixed_guide, prior_guide, amortised])
 def test_loss_and_gradient_are_unbiased_and_the_plug_in_is_not(guide):
-    loss = EvidenceLoss(2)
-    assert z_score(samples(loss, local, guide, Y), exact(Y)) < 4
-    assert "its own level" in loss.explain()
-    plug_in = samples(EvidenceLoss(4, scheme=FixedLevel(0)), local, guide, Y, count=30)
+    for noise in "iid", "sobol":
+        loss = EvidenceLoss(2, noise=noise)
+        assert z_score(samples(loss, local, guide, Y, count=50), exact(Y)) < 4
+        assert "its own level" in loss.explain()
+    bound = EvidenceLoss(2, scheme=FixedLevel(0), noise="iid")
+    plug_in = samples(bound, local, guide, Y, count=10)
     assert z_score(plug_in[:, 0], exact(Y)[0]) > 4 < z_score(plug_in[:, 1], exact(Y)[1])
 
 
@@ -102,7 +104,7 @@ def test_loss_and_gradient_are_unbiased_and_the_plug_in_is_not(guide):
 )
 def test_other_schemes_reach_their_own_targets(scheme, gradient):
     y = 1 + 1e-3 * torch.randn(300)
-    found = samples(EvidenceLoss(1, scheme=scheme), local, fixed_guide, y, count=50)
+    found = samples(EvidenceLoss(1, scheme=scheme, noise="iid"), local, fixed_guide, y, count=50)
     assert z_score(found[:, 1] / 300, -gradient) < 4 < z_score(found[:, 1], 0)
 
 
@@ -157,7 +159,7 @@ def test_a_global_latent_is_unbiased():
     truth = gaussian(y, torch.eye(3) + 1)
     loss = EvidenceLoss(2, scheme=RussianRoulette(geometric(1.5), batch_size=64))
     assert z_score(samples(loss, shared_latent, shared_guide, y), truth) < 4
-    plug_in = EvidenceLoss(4, scheme=FixedLevel(0, batch_size=64))
+    plug_in = EvidenceLoss(2, scheme=FixedLevel(0, batch_size=64))
     assert z_score(samples(plug_in, shared_latent, shared_guide, y, count=30), truth) > 4
     assert "'mean' is global" in loss.explain()
 
@@ -230,7 +232,9 @@ def test_the_guide_gets_the_gradient_of_the_importance_weighted_bound():
     z = q.rsample((4,))
     logs = dist.Normal(0.0, 1.0).log_prob(z) + dist.Normal(z, 1.0).log_prob(Y) - q.log_prob(z)
     truth = torch.cat(torch.autograd.grad(-logs.logsumexp(0).sum(), (slope, log_sd)), 1)
-    found = samples(loss := EvidenceLoss(4), local, amortised, Y, names=("slope", "sd"))[:, 1:]
+    found = samples(
+        loss := EvidenceLoss(4, noise="iid"), local, amortised, Y, names=("slope", "sd")
+    )[:, 1:]
     assert "doubly reparameterised" in loss.explain()
     assert z_score(found - truth.view(100, 4, 2).mean(1), 0) < 4 < z_score(found[:, 0], -Y @ Y)
 
@@ -247,6 +251,65 @@ def test_a_point_estimate_gets_the_evidence_gradient():
 
     truth = exact(Y) + torch.tensor([0.5 + math.log(2 * math.pi) / 2, -1.0])
     assert z_score(samples(EvidenceLoss(2), model, guide, Y, 100), truth) < 4
+
+
+def test_a_variational_autoencoder_matches_probabilistic_pca():
+    x = torch.randn(60, 3, dtype=torch.float64)
+    decoder, encoder = torch.nn.Linear(2, 3).double(), torch.nn.Linear(3, 2).double()
+
+    def model(x):
+        pyro.module("decoder", decoder)
+        with pyro.plate("data", len(x), dim=-2):
+            z = pyro.sample("z", dist.Normal(x.new_zeros(2), 1.0).to_event(1))
+            with pyro.plate("pixels", 3, dim=-1):
+                seen = pyro.subsample(x, event_dim=0)
+                pyro.sample("x", dist.Normal(decoder(z).squeeze(-2), 1.0), obs=seen)
+
+    def guide(x):
+        pyro.module("encoder", encoder)
+        with pyro.plate("data", len(x), dim=-2):
+            pyro.sample("z", dist.Normal(0.3 * encoder(x)[:, None], 1.2).to_event(1))
+
+    covariance = decoder.weight @ decoder.weight.T + torch.eye(3)
+    value = -dist.MultivariateNormal(decoder.bias, covariance).log_prob(x).sum()
+    truth = torch.cat([value[None], torch.autograd.grad(value, decoder.weight)[0].flatten()])
+    loss, found = EvidenceLoss(4), []
+    for _ in range(80):
+        value = loss.differentiable_loss(model, guide, x)
+        own, other = torch.autograd.grad(value, [decoder.weight, encoder.weight])
+        found.append(torch.cat([value[None], own.flatten()]).detach())
+    assert z_score(found, truth.detach()) < 4
+    assert other.abs().min() > 0 and "own logarithm" in loss.explain()
+
+
+def test_a_branching_program_runs_one_draw_at_a_time():
+    def model(y):
+        branch = pyro.sample("branch", dist.Bernoulli(0.5))
+        loc = pyro.sample("z", dist.Normal(theta(), 1.0)) if branch else 0 * theta()
+        pyro.sample("y", dist.Normal(loc, 1.0), obs=y)
+
+    def guide(y):
+        if pyro.sample("branch", dist.Bernoulli(0.5)):
+            pyro.sample("z", dist.Normal(0.0, 1.0))
+
+    y = torch.tensor(2.0)
+    parts = dist.Normal(0.0, torch.tensor([1.0, 2**0.5])).log_prob(y) - math.log(2)
+    truth = torch.stack([-parts.logsumexp(0), -parts.softmax(0)[1]])
+    found = samples(loss := EvidenceLoss(4), model, guide, y, count=100)
+    assert z_score(found, truth) < 4 < z_score(found[:, 1], 0)
+    assert "loop" in loss.explain()
+
+
+def test_without_latent_sites_the_loss_is_exact():
+    def model(y, batch):
+        with pyro.plate("data", len(y), subsample_size=batch) as i:
+            pyro.sample("y", dist.Normal(theta(), 2**0.5), obs=y[i])
+
+    def guide(y, batch):
+        pass
+
+    torch.testing.assert_close(samples(EvidenceLoss(), model, guide, Y, None, count=1)[0], exact(Y))
+    assert z_score(samples(EvidenceLoss(), model, guide, Y, 20, count=30), exact(Y)) < 4
 
 
 def test_backends_agree_and_chunks_change_nothing_but_the_noise(monkeypatch):
