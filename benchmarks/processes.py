@@ -47,6 +47,5 @@ if __name__ == "__main__":
     else:
         for (rows, split, one), (_, _, two) in zip(launch(1), launch(2), strict=True):
             one, two = float(one), float(two)
-            print(
-                f"{rows:>7} rows, split={split:5}: {one:6.2f} ms alone, {two:6.2f} with two ({one / two:.2f})"
-            )
+            times = f"{one:6.2f} ms alone, {two:6.2f} with two ({one / two:.2f})"
+            print(f"{rows:>7} rows, split={split:5}: {times}")

@@ -92,9 +92,10 @@ def blame(
     for site in (site for trace in reversed(traces) for site in sites(trace)):
         name = site["name"]
         if name in check_data and (valid := within_support(site)) is not None and not valid.all():
+            family = type(without_to_event(site["fn"])).__name__
             raise ModelError(
                 f"Site {name!r} observes a value at index {(~valid).nonzero()[0].tolist()} that "
-                f"is NaN or outside the support of {type(without_to_event(site['fn'])).__name__}. Correct the data, "
+                f"is NaN or outside the support of {family}. Correct the data, "
                 "or hide missing entries with poutine.mask."
             )
         total = log_density(site).sum()

@@ -1,10 +1,9 @@
 """`Engine`: runs a program on the fastest backend that is right for it, and says why."""
 
-import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,8 +11,9 @@ from torch import Tensor
 from ..errors import MlmcviWarning, ModelError
 from . import loop, vmap
 from .call import Call
+from .draws import Draws, chunks, filled, pieces_of, recorded_width
 from .feed import Stale
-from .graph import Unrecordable, agree
+from .graph import Unrecordable
 from .movement import quick_movement
 from .program import Program, outer_handlers
 from .replay import Outdated, Replay, Run
@@ -26,15 +26,6 @@ _USES_TO_REPAY = 20  # replays that make up for one recording
 _MOST_SURVEYS_A_STEP = 200
 
 T = TypeVar("T")
-
-
-class Draws(NamedTuple):
-    """The noise of one step: ``count`` draws at each point."""
-
-    kind: str
-    seed: int
-    count: int
-    usual: int | None = None  # the count that a recording should suit, if it will be another
 
 
 class Engine:
@@ -91,9 +82,7 @@ class Engine:
     ) -> Outcome:
         """Run one `step`, changing nothing. A rule that is used only ``once`` is not recorded."""
         theta = carry.theta
-        zeros = _filled(
-            (rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device
-        )
+        zeros = filled((rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device)
         if not once and (replay := self._replay(survey, call, rule, update, draws, run)):
             try:
                 return self._replayed(replay, call, carry, zeros, rule, draws, run)
@@ -108,8 +97,8 @@ class Engine:
         self._note(survey, None, run)
         survey.touched.clear()
         sums = zeros
-        for bits in self._chunks(survey, rule.groups, draws):
-            weights = _filled(bits.shape[1:2], 1 / draws.count, theta.dtype, theta.device)
+        for bits in chunks(survey, rule.groups, draws):
+            weights = filled(bits.shape[1:2], 1 / draws.count, theta.dtype, theta.device)
             outcome = step(
                 self.eager(survey),
                 survey,
@@ -153,18 +142,18 @@ class Engine:
         survey, replay, run = self._latest or (None, None, None)
         if (
             not (survey and replay and run and run.fixed)
-            or _width(survey, rule, draws) != draws.count
+            or recorded_width(survey, rule, draws) != draws.count
         ):
             return None
         function: Any = replay.compiled or replay.graph
-        chunks, like = survey.noise(draws.kind).chunks, survey.parameters
+        noise, like = survey.noise(draws.kind), survey.parameters
         groups, count, device = rule.groups, draws.count, like.device
-        zeros = _filled((groups + rule.moments, 1 + sum(like.sizes)), 0.0, like.dtype, device)
-        weights = _filled((count,), 1 / count, like.dtype, device)
+        zeros = filled((groups + rule.moments, 1 + sum(like.sizes)), 0.0, like.dtype, device)
+        weights = filled((count,), 1 / count, like.dtype, device)
 
         def again(seed: int, carry: list[Tensor]) -> Any:
             self.replayed += 1
-            (bits,) = chunks(seed, groups, count, count)
+            (bits,) = noise.chunks(seed, groups, count, count)
             return function(zeros, bits.to(device), weights, *carry)
 
         return again
@@ -172,7 +161,7 @@ class Engine:
     def loss(self, survey: Survey, call: Call, draws: Draws) -> float:
         """Return the mean loss at the current parameters, without a gradient."""
         points, total = survey.parameters.read()[None], 0.0
-        for bits in self._chunks(survey, 1, draws):
+        for bits in chunks(survey, 1, draws):
             weights = points.new_full(bits.shape[1:2], 1 / draws.count)
             total += self.eager(survey).evaluate(survey, call, points, bits, weights, False).item()
         return total
@@ -181,7 +170,7 @@ class Engine:
         self, survey: Survey, call: Call, theta: Tensor, draws: Draws, groups: int = 1
     ) -> str:
         """Say which site made a step non-finite; raise `ModelError` if the data are at fault."""
-        for bits in self._chunks(survey, groups, draws):
+        for bits in chunks(survey, groups, draws):
             if problem := loop.diagnose(survey, call, theta.expand(groups, -1), bits):
                 return problem
         return "the loss or its gradient is not finite, though that of each site is"
@@ -235,16 +224,12 @@ class Engine:
             warnings.warn(f"backend={self.backend!r} {outcome}: {reason}.", MlmcviWarning, 2)
 
     def _survey(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
-        found = survey(self.program, call, self._landing, earlier)
-        if not found.no_vmap and self.backend != "loop":
-            found.no_vmap = _why_not_vmap(found, call)
+        with torch.inference_mode(False):
+            found = survey(self.program, call, self._landing, earlier)
+            if not found.no_vmap and self.backend != "loop":
+                found.no_vmap = vmap.objection(found, call)
         _remember(self._surveys, call.shapes, found)
         return found
-
-    def _chunks(self, survey: Survey, groups: int, draws: Draws) -> Iterator[Tensor]:
-        size, device = max(1, survey.chunk // groups), survey.parameters.device
-        for bits in survey.noise(draws.kind).chunks(draws.seed, groups, draws.count, size):
-            yield bits.to(device)
 
     def _replay(
         self,
@@ -259,7 +244,14 @@ class Engine:
             return None
         fixed = bool(run and run.fixed)
         handlers = tuple(outer_handlers())
-        key = (id(survey), rule, update, _width(survey, rule, draws), call.key(fixed), handlers)
+        key = (
+            id(survey),
+            rule,
+            update,
+            recorded_width(survey, rule, draws),
+            call.key(fixed),
+            handlers,
+        )
         if key not in self._replays:
             _remember(self._replays, key, Replay(survey, rule, update, call, fixed))
         return self._replays[key]
@@ -274,9 +266,9 @@ class Engine:
         draws: Draws,
         run: Run | None,
     ) -> Outcome:
-        width, first = _width(replay.survey, rule, draws), True
-        for chunk in self._chunks(replay.survey, rule.groups, draws):
-            for bits, weights in _pieces(chunk, width, 1 / draws.count, sums.dtype):
+        width, first = recorded_width(replay.survey, rule, draws), True
+        for chunk in chunks(replay.survey, rule.groups, draws):
+            for bits, weights in pieces_of(chunk, width, 1 / draws.count, sums.dtype):
                 inputs = replay.inputs(call, carry, sums, bits, weights)
                 if first:
                     self._ready(replay, inputs, run)
@@ -298,54 +290,6 @@ class Engine:
             self.backend == "auto" and replay.repays_compiling(steps)
         ):
             replay.compile(inputs)
-
-
-def _why_not_vmap(survey: Survey, call: Call) -> str | None:
-    """Compare the two eager backends on the same noise, and say what is wrong, if anything."""
-    points = survey.parameters.read()[None]
-    chunk = survey.probe_rows[None, :2].to(points.device), points.new_full((2,), 0.5)
-    truth = loop.evaluate(survey, call, points, *chunk)
-    try:
-        batched = vmap.evaluate(survey, call, points, *chunk)
-    except Stale as stale:
-        return str(stale)
-    if not truth.isfinite().all():
-        return None
-    for a, b in zip(truth.tensor_split([1], 1), batched.tensor_split([1], 1), strict=True):
-        if a.numel() and not agree(a, b, 0.003 * a.abs().max().item()):
-            return "vmap gives another result than one draw at a time"
-    return None
-
-
-def _width(survey: Survey, rule: Rule, draws: Draws) -> int:
-    return min(max(1, survey.chunk // rule.groups), draws.usual or draws.count)
-
-
-def _pieces(
-    bits: Tensor, width: int, weight: float, dtype: torch.dtype
-) -> list[tuple[Tensor, Tensor]]:
-    """Cut a chunk into pieces of the recorded width; padding repeats a draw, with no weight."""
-    weights = _filled((width,), weight, dtype, bits.device)
-    if bits.shape[1] == width:
-        return [(bits, weights)]
-    whole, extra = divmod(bits.shape[1], width)
-    if extra:
-        bits = torch.cat([bits, bits[:, :1].expand(-1, width - extra, -1)], 1)
-    pieces = [(piece.contiguous(), weights) for piece in bits.split(width, 1)]
-    if extra:
-        pieces[whole] = (
-            pieces[whole][0],
-            weights * (torch.arange(width, device=bits.device) < extra),
-        )
-    return pieces
-
-
-@functools.lru_cache(maxsize=16)
-def _filled(
-    shape: tuple[int, ...], value: float, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.full(shape, value, dtype=dtype, device=device)
 
 
 def _remember(cache: dict[Any, T], key: Any, item: T) -> None:

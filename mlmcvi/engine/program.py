@@ -246,6 +246,8 @@ def _without_masked_nan(msg: Site) -> Any:
     for mask, owner in masks:
         if isinstance(mask, Tensor):
             hidden = ~mask.reshape(mask.shape + (1,) * owner.event_dim)
+            if torch.broadcast_shapes(hidden.shape, value.shape) != value.shape:
+                continue
             try:
                 possible = torch.distributions.transform_to(owner.support)(torch.zeros_like(value))
             except (NotImplementedError, RuntimeError):  # a discrete support, say

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import loop
 from .call import Call
 from .feed import Feed, Stale
+from .graph import agree
 from .parameters import ancestors, leaves_of
 from .program import Draw, unobserved
 from .recorder import Unrecordable
@@ -42,6 +44,23 @@ def latents(survey: Survey, call: Call, points: Tensor, rows: Tensor) -> list[Te
         values = _values(survey, points, False)
         # vmap needs something to return, even if the guide has no smooth draws.
         return _map(survey, values, bits, lambda x: [x.feed.row, *x.latents(call).values()])[1:]
+
+
+def objection(survey: Survey, call: Call) -> str | None:
+    """Compare the two eager backends on the same noise, and say what is wrong, if anything."""
+    points = survey.parameters.read()[None]
+    chunk = survey.probe_rows[None, :2].to(points.device), points.new_full((2,), 0.5)
+    truth = loop.evaluate(survey, call, points, *chunk)
+    try:
+        batched = evaluate(survey, call, points, *chunk)
+    except Stale as stale:
+        return str(stale)
+    if not truth.isfinite().all():
+        return None
+    for a, b in zip(truth.tensor_split([1], 1), batched.tensor_split([1], 1), strict=True):
+        if a.numel() and not agree(a, b, 0.003 * a.abs().max().item()):
+            return "vmap gives another result than one draw at a time"
+    return None
 
 
 def _values(survey: Survey, points: Tensor, gradient: bool) -> list[Tensor]:

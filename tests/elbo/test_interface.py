@@ -269,8 +269,9 @@ def test_global_settings_are_left_as_found():
 
 @pytest.mark.parametrize(
     "options",
-    [{"num_particles": 0}, {"num_particles": 2.5}, {"decay": -1}, {"decay": float("nan")}, {"min_particles": 0},
-     {"noise": "halton"}, {"backend": "jit"}, {"schedule": "x"}, {"seed": "1"}, {"stick_the_landing": "no"}, {"particles": 3}],
+    [{"num_particles": 0}, {"num_particles": 2.5}, {"decay": -1}, {"decay": float("nan")},
+     {"min_particles": 0}, {"noise": "halton"}, {"backend": "jit"}, {"schedule": "x"},
+     {"seed": "1"}, {"stick_the_landing": "no"}, {"particles": 3}],
     ids=str,
 )  # fmt: skip
 def test_bad_arguments_are_named(options):

@@ -28,8 +28,10 @@ def outcome(svi, steps, *args, **options):
 
 
 def refusal(model):
+    svi = make(model)
+    svi.guide = pyro.infer.autoguide.AutoNormal(model)
     try:
-        make(model).run(1, Y, split="rows")
+        svi.run(1, Y, split="rows")
     except ModelError as error:
         return str(error)
 

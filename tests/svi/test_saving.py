@@ -66,7 +66,8 @@ def test_a_periodic_checkpoint_continues_in_a_new_process(tmp_path):
     svi.run(6, *args, progress=False, checkpoint=tmp_path / "run", checkpoint_every=4)
     code = (
         "import sys; from tests.svi.test_saving import fresh, go_on;"
-        "svi, args = fresh('nested_plates', seed=5); svi.restore(sys.argv[1]); print(go_on(svi, args))"
+        "svi, args = fresh('nested_plates', seed=5); svi.restore(sys.argv[1]);"
+        "print(go_on(svi, args))"
     )
     root = Path(__file__).parents[2]
     output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "run"], cwd=root)
