@@ -1,6 +1,6 @@
 """Mean squared error against cost, beside MLSMC: Figures 1, 3 and 4 of Jasra, Law and Lu.
 
-python -m benchmarks.inverse_problems_mse [single | ascent]
+python -m benchmarks.inverse_problems_mse [single | single_2d | ascent]
 
 Cost counts evaluations of the model, each as 2**(γ level). Pilot runs are left out on both sides.
 Both sides use the same tempering and the same moves.
@@ -28,10 +28,10 @@ from mlmcvi_models import elliptic_2d
 CAPS = (0, 2, 10)
 
 
-def mlsmc(estimator, size, level, rng):
+def mlsmc(estimator, size, level, rng, share=0.4):
     """Return one MLSMC estimate and its cost, with particles ∝ sqrt(variance / cost) by level."""
     problem, rate = estimator.problem, (4 + estimator.problem.cost_rate) / 2
-    sizes = [size] + [max(4, round(size * 0.4 * 2 ** (-rate * k))) for k in range(1, level + 1)]
+    sizes = [size] + [max(4, round(size * share * 2 ** (-rate * k))) for k in range(1, level + 1)]
     spent = problem.cost
     score = telescoped_score(problem, run_stages(problem, estimator.plan, sizes, rng))
     return score, problem.cost - spent
@@ -54,10 +54,10 @@ def grouped(replicates, cost, truth, fewest=30):
     return points
 
 
-def mlsmc_curve(estimator, truth, settings, runs, rng):
+def mlsmc_curve(estimator, truth, settings, runs, rng, share=0.4):
     points = []
     for size, level in settings:
-        results = [mlsmc(estimator, size, level, rng) for _ in range(runs)]
+        results = [mlsmc(estimator, size, level, rng, share) for _ in range(runs)]
         error = np.mean([float((score - truth).square().sum()) for score, _ in results])
         points.append((results[0][1], error))
     return points
@@ -79,17 +79,22 @@ def single():
             curves[f"P_max = {cap}"] = grouped(*pool(capped, count, cap), truth)
         curves["MLSMC"] = mlsmc_curve(estimator, truth, settings[name], 24, rng)
         panels[name] = curves
+    report(panels, "inverse_problems_single.png")
 
-    # No quadrature reaches nine dimensions, so the pool's own mean stands in for the truth.
+
+def single_2d():
+    """No quadrature reaches nine dimensions, so the pool's own mean stands in for the truth."""
+    rng, panels = np.random.default_rng(0), {}
     problem = Problem(elliptic_2d.model, (elliptic_2d.simulate(),), cost_rate=2.5)
     estimator, _ = Design(num_particles=16).estimator(problem, rng)
     replicates, cost = pool(estimator, 2000, 0)
-    truth = replicates.mean(0)
+    truth, settings = replicates.mean(0), [(32, 0), (128, 0), (512, 1), (2048, 1)]
+    # The first difference is as noisy as level 0 here, so MLSMC keeps all its particles for it.
     panels["2-D"] = {
         "P_max = 10": grouped(replicates, cost, truth),
-        "MLSMC": mlsmc_curve(estimator, truth, [(32, 0), (256, 1), (1024, 1)], 16, rng),
+        "MLSMC": mlsmc_curve(estimator, truth, settings, 16, rng, share=9.5),
     }
-    report(panels, "inverse_problems_single.png")
+    report(panels, "inverse_problems_2d.png")
 
 
 class MLSMCAscent(Ascent):
@@ -131,11 +136,11 @@ def ascent():
 
 def report(panels, filename):
     figure, axes = pyplot.subplots(
-        1, len(panels), figsize=(3.3 * len(panels), 3.1), layout="constrained"
+        1, len(panels), squeeze=False, figsize=(3.3 * len(panels), 3.1), layout="constrained"
     )
     labels = list(dict.fromkeys(label for curves in panels.values() for label in curves))
     print("problem | method | slope | cost × MSE, geometric mean | last MSE")
-    for ax, (name, curves) in zip(axes, panels.items(), strict=True):
+    for ax, (name, curves) in zip(axes[0], panels.items(), strict=True):
         for label, points in curves.items():
             cost, error = np.array(points).T
             slope = np.polyfit(np.log(cost), np.log(error), 1)[0]
@@ -145,12 +150,13 @@ def report(panels, filename):
         ax.set(title=name, xlabel="cost")
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
         ax.legend(fontsize=8)
-    axes[0].set_ylabel("mean squared error")
+    axes[0, 0].set_ylabel("mean squared error")
     figure.savefig(result_path(filename), dpi=90)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["single", "ascent"])
+    parts = {part.__name__: part for part in (single, single_2d, ascent)}
+    parser.add_argument("part", choices=parts)
     one_thread()
-    {"single": single, "ascent": ascent}[parser.parse_args().part]()
+    parts[parser.parse_args().part]()

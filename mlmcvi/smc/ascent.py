@@ -79,7 +79,7 @@ def maximize_marginal(
     *args: Any,
     steps: int = 1000,
     executor: Executor | None = None,
-    replicates: int = 64,
+    replicates: int = 256,
     params: Mapping[str, Any] | None = None,
     min_level: int = 0,
     max_level: int | None = None,

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..errors import ModelError, check_int
 from ..multilevel import LevelDistribution, SingleTerm, geometric
 from . import derivatives, weights
-from .plan import make_plan
+from .plan import Plan, make_plan
 from .problem import Population, Problem
 from .replicates import Estimator
 
@@ -51,7 +51,7 @@ class Design:
         elif self.scheme is not None:
             levels = _given_levels(problem, self.scheme.probs, last)
         else:
-            levels = _tuned_levels(problem, sample.thinned(_PROBE_SIZE, rng), last)
+            levels = _tuned_levels(problem, plan, sample.thinned(_PROBE_SIZE, rng), last)
         # With this many particles an island's evidence varies by about half its size at most.
         size = self.num_particles or 2 ** math.ceil(math.log2(max(16, 4 * plan.roughness)))
         doublings = geometric(_DOUBLING_RATE, max_level=self.max_doublings)
@@ -73,13 +73,31 @@ def decay_rate(second_moments: Tensor) -> float:
     return -float(np.polyfit(np.arange(len(logs)), logs, 1)[0])
 
 
-def _tuned_levels(problem: Problem, sample: Population, last: int | None) -> LevelDistribution:
-    """Measure β on a few particles, and take the rate midway between it and the cost's."""
+class _GeometricTail(LevelDistribution):
+    """The second level has ``odds`` times the first's probability; later ones fall at ``rate``."""
+
+    def __init__(self, odds: float, rate: float) -> None:
+        super().__init__(None)
+        self.odds, self.rate = odds, rate
+
+    def _mass(self, k: np.ndarray) -> np.ndarray:
+        return np.where(k == 0, 1.0, self.odds * np.exp2(-self.rate * (k - 1)))
+
+    def _mass_from(self, k: np.ndarray) -> np.ndarray:
+        return (k == 0) + self._mass(np.maximum(k, 1)) / (1 - 2**-self.rate)
+
+
+def _tuned_levels(
+    problem: Problem, plan: Plan, sample: Population, last: int | None
+) -> LevelDistribution:
+    """Measure a few level differences, and make probabilities ∝ sqrt(second moment / cost)."""
     count = _PROBE_LEVELS if last is None else min(_PROBE_LEVELS, last - problem.level)
-    beta, gamma = decay_rate(_second_moments(problem, sample, count)), problem.cost_rate
+    variance, moments = _second_moments(problem, sample, count)
+    unit = (variance + moments[0]).clamp(min=1e-300)
+    beta, gamma = decay_rate((moments / unit).sum(1)), problem.cost_rate
     if last is None and not beta > gamma + 1:  # the first differences may be small by chance
         count += 2
-        beta = decay_rate(_second_moments(problem, sample, count)[1:])
+        beta = decay_rate((_second_moments(problem, sample, count)[1][1:] / unit).sum(1))
     if last is None and not beta > gamma + 0.1:
         raise ModelError(
             f"From level {problem.level} to {problem.level + count}, squared differences of the "
@@ -87,32 +105,30 @@ def _tuned_levels(problem: Problem, sample: Population, last: int | None) -> Lev
             "choice of unbounded levels has finite variance and cost. Give a max_level, or raise "
             "min_level if the coarse meshes are not yet converging."
         )
-    # A rate that is too high risks infinite variance, and one that is too low costs little.
+    # Too few fine levels risk infinite variance, and too many cost little: err towards many.
     beta = gamma + 1 if math.isnan(beta) else min(max(beta, 0.0), max(4.0, gamma + 1.5))
-    return geometric(
-        (beta + gamma) / 2, max_level=None if last is None else last - problem.level
-    ).over(problem.level, last)
+    rate = (beta + gamma) / 2
+    tempering = 2 + sum(kernel.moves for _, kernel in plan.ladder)
+    ratio = float((moments[0] / variance.clamp(min=1e-300)).max())
+    odds = min(1.0, math.sqrt(ratio * tempering / (tempering + 2**gamma)))
+    return _GeometricTail(max(odds, 2**-rate), rate).over(problem.level, last)
 
 
-def _second_moments(problem: Problem, sample: Population, count: int) -> Tensor:
-    """Return the mean square of one particle's part in each of the next level differences."""
+def _second_moments(problem: Problem, sample: Population, count: int) -> tuple[Tensor, Tensor]:
+    """Return one particle's variance, and the mean square of its part in the next differences."""
     scores = problem.checked_scores(sample.z, sample.level)[2]
-    scale = scores[0].std(0)
-    moments = []
+    variance, moments = scores[0].var(0), []
     for level in range(sample.level + 1, sample.level + count + 1):
         problem.plain_run(level)
         prior, likelihood, finer = problem.checked_scores(sample.z, level)
         sample, log_weights = sample.refined(prior, likelihood)
         mean = weights.weighted_mean(log_weights, finer)
         ratios = weights.normalised(log_weights)[..., None] * log_weights.numel()
-        parts = ratios * (finer - mean) + mean - scores
-        moment = parts[0].square().mean(0)
+        moment = (ratios * (finer - mean) + mean - scores)[0].square().mean(0)
         rounding = (30 * derivatives.epsilon(problem)) ** 2 * finer[0].square().mean(0)
         moments.append(moment * (moment > rounding))
         scores = finer
-    table = torch.stack(moments)
-    unit = scale**2 + table[0]
-    return (table / unit.clamp(min=1e-300)).sum(1)
+    return variance, torch.stack(moments)
 
 
 def _given_levels(

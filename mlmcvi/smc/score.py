@@ -81,8 +81,8 @@ def marginal_score(
         min_level: The coarsest level.
         max_level: The level whose gradient is wanted, if not the limit's.
         cost_rate: The γ for which a run of the model costs ``2**(γ * level)``.
-        scheme: The law of the level, counted from ``min_level``. By default it is geometric, with
-            a rate midway between ``cost_rate`` and the β that a pilot run measures.
+        scheme: The law of the level, counted from ``min_level``. By default its tail is
+            geometric, with a rate midway between ``cost_rate`` and the β that a pilot measures.
         num_particles: The particles in the smallest run of the sampler; by default 16, or more if
             the pilot finds the posterior hard to reach.
         max_doublings: The paper's P_max. The bias is that of one sampler with

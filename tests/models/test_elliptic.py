@@ -1,6 +1,8 @@
 import math
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
@@ -8,7 +10,8 @@ from hypothesis import strategies as st
 from pyro import poutine
 from scipy.linalg import solve_banded
 
-from mlmcvi import at_level
+from mlmcvi import TelescopeELBO, at_level
+from mlmcvi.multilevel import AllLevels
 from mlmcvi_models import elements_1d, elements_2d, elliptic_1d, elliptic_2d, elliptic_toy
 from tests.smc.problems import ELLIPTIC, ELLIPTIC_Y, TOY, TOY_Y
 
@@ -109,3 +112,27 @@ def test_the_box_probability_matches_counting():
 def test_simulated_data_run_under_plain_pyro(module, dtype):
     log_prob = poutine.trace(module.model).get_trace(module.simulate().to(dtype)).log_prob_sum()
     assert log_prob.isfinite() and log_prob.dtype == dtype
+
+
+def test_the_same_model_runs_under_the_telescope():
+    """Its gradient in the precision is that of the finest level, found by quadrature."""
+    centre, reach = DOUBLE.new_tensor([-0.4, -0.8]), 0.01
+
+    def guide(y):
+        pyro.sample("u", dist.Uniform(centre - reach, centre + reach).to_event(1))
+
+    def exact(level):
+        nodes = DOUBLE.new_tensor([-1, 1]) * reach / math.sqrt(3)
+        u = centre + torch.cartesian_prod(nodes, nodes)
+        misfit = float((elliptic_1d.forward(u, level) - ELLIPTIC_Y).square().sum(-1).mean())
+        return math.log(0.3) + 0.3 * misfit / 2  # in the log of the precision
+
+    elbo = TelescopeELBO(2, scheme=AllLevels([1, 1, 1]), num_particles=256)
+    gradients = []
+    for _ in range(30):
+        elbo.loss_and_grads(elliptic_1d.model, guide, ELLIPTIC_Y)
+        leaf = pyro.param("precision").unconstrained()
+        gradients.append(float(leaf.grad))
+        leaf.grad = None
+    allowed = 4 * np.std(gradients) / math.sqrt(30) + 1e-6
+    assert abs(np.mean(gradients) - exact(2)) < allowed < abs(np.mean(gradients) - exact(0))

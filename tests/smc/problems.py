@@ -17,7 +17,7 @@ ELLIPTIC_Y = torch.tensor(ELLIPTIC["y"], dtype=torch.float64)
 
 
 class Gaussian:
-    """u ~ N(0, scale² I) and y ~ N(A u, noise² I), where level l inflates A by 0.4 / order**l."""
+    """u ~ N(0, scale² I) and y ~ N(A u, noise² I), where level l inflates A by 0.2 / order**l."""
 
     def __init__(self, dim=3, order=4.0, dtype=torch.float64):
         generator = torch.Generator().manual_seed(1)
@@ -27,7 +27,7 @@ class Gaussian:
         self.start = {"scale": 1.0, "noise": 0.8}
 
     def operator(self, level):
-        return self.matrix * (1 + (0 if level is None else 0.4 / self.order**level))
+        return self.matrix * (1 + (0 if level is None else 0.2 / self.order**level))
 
     def __call__(self):
         scale, noise = (

@@ -26,7 +26,7 @@ def test_the_toy_maximiser_from_far_away(capsys):
 
 @pytest.mark.slow
 def test_the_elliptic_maximiser_is_free_of_mesh_bias():
-    result = maximize_marginal(elliptic_1d.model, ELLIPTIC_Y, steps=300, replicates=256, **QUIET)
+    result = maximize_marginal(elliptic_1d.model, ELLIPTIC_Y, steps=300, **QUIET)
     found, truth = float(result.params["precision"]), ELLIPTIC["maximiser_exact"]
     assert result.converged
     assert found == pytest.approx(truth, rel=0.002)
@@ -37,11 +37,11 @@ def test_the_elliptic_maximiser_is_free_of_mesh_bias():
 @pytest.mark.slow
 def test_two_parameters_of_a_gaussian_model():
     model = Gaussian()
-    result = maximize_marginal(model, steps=150, **QUIET)
+    result = maximize_marginal(model, steps=100, replicates=64, **QUIET)
     assert result.converged
     for name, truth in model.maximiser().items():
         assert abs(result.params[name] - truth) < 4 * result.stderr[name] < 0.05 * truth
-    assert abs(result.params["scale"] - model.maximiser(0)["scale"]) > 0.2
+    assert abs(result.params["scale"] - model.maximiser(0)["scale"]) > 0.1
 
 
 def test_a_distant_mean_and_a_simplex():

@@ -44,7 +44,7 @@ def test_threads_give_the_serial_result():
 @pytest.mark.filterwarnings("ignore:The ascent has not settled")
 def test_the_ascent_gives_the_serial_result():
     def trace(executor):
-        options = {"steps": 3, "batch_size": 32, "progress": False, "seed": 0}
+        options = {**OPTIONS, "steps": 3, "replicates": 64, "progress": False}
         result = maximize_marginal(elliptic_1d.model, ELLIPTIC_Y, executor=executor, **options)
         return result.trace["precision"]
 

@@ -157,7 +157,9 @@ def test_parameters_of_modules(local):
 def test_a_numpy_forward_model_runs_particle_by_particle():
     model = scalar_model(lambda u, level: torch.as_tensor(np.sinh(np.arcsinh(u.detach().numpy()))))
     with pytest.warns(MlmcviWarning, match="one at a time.*vmap"):
-        result = marginal_score(model, replicates=30, num_particles=4, max_level=0, max_doublings=2, seed=0)
+        result = marginal_score(
+            model, replicates=30, num_particles=4, max_level=0, max_doublings=2, seed=0
+        )
     assert errors(result, scalar_score()) < 4
 
 

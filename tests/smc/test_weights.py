@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from mlmcvi import NonFiniteError
 from mlmcvi.multilevel import geometric
 from mlmcvi.smc import weights
+from mlmcvi.smc.design import _GeometricTail
 from mlmcvi.smc.replicates import coupled_sum
 
 LOGS = st.lists(st.floats(-30, 30) | st.just(-np.inf), min_size=2, max_size=40).filter(
@@ -57,3 +58,14 @@ def test_one_outlier_is_a_collapse_only_for_a_single_island():
         weights.check_collapse(logs, 1, strict=True)
     with pytest.raises(NonFiniteError, match="level 1"):
         weights.check_collapse(8 * torch.randn_like(logs), 1)
+
+
+@given(st.floats(0.01, 1), st.floats(0.5, 4), st.none() | st.integers(3, 8))
+def test_the_tuned_law_of_levels_is_a_distribution(odds, rate, last):
+    law = _GeometricTail(odds, rate).over(2, last)
+    probs = law.prob(torch.arange(200))
+    assert float(probs.sum()) == pytest.approx(1)
+    assert law.tail(torch.arange(200)).tolist() == pytest.approx(
+        probs.flip(0).cumsum(0).flip(0).tolist()
+    )
+    assert float(probs[3] / probs[2]) == pytest.approx(odds)
