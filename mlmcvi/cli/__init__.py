@@ -29,6 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), 2)
     except (NonFiniteError, ReplayError) as error:
         return _fail(str(error), 1)
+    except ValueError as error:
+        if ".py" in getattr(options, "model", ""):
+            raise  # The traceback shows the line of the user's own code.
+        return _fail(str(error).partition("\n")[0], 2)
     except BrokenPipeError:
         return 141
     except OSError as error:

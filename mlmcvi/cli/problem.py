@@ -169,7 +169,7 @@ def _check_observed(problem: Problem) -> None:
     with pyro.get_param_store().scope():
         try:
             trace = poutine.trace(problem.model).get_trace(*problem.args, **problem.kwargs)
-        except NotImplementedError:  # An improper prior cannot be drawn from.
+        except Exception:  # A prior may be improper or wild; the fit reports any real fault.
             return
     if not any(
         site["type"] == "sample"

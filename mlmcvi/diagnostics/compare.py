@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,8 +48,9 @@ def compare(
     replicates: int = 100,
     recursions: int | None = None,
     seeds: int = 3,
-    checkpoints: int = 5,
+    checkpoints: int = 4,
     sizes: Sequence[int] = (),
+    metrics: Mapping[str, Callable[[Model], Any]] | None = None,
     reference: ELBO | None = None,
     reference_draws: int = 4096,
     model_kwargs: Mapping[str, Any] | None = None,
@@ -73,10 +74,12 @@ def compare(
             gets an unused copy. A scheduler is advanced after every step.
         replicates: Independent gradients in each measurement, shared out among the seeds.
         recursions: Independent recursions that follow a multilevel estimator's fits. Each costs
-            as many evaluations as a fit, so the default is a quarter of ``replicates``.
+            as many evaluations as a fit, so the default is a fifth of ``replicates``.
         seeds: Fits with each estimator.
         checkpoints: Measurements in a fit, evenly spaced, besides the one at step 0.
         sizes: Numbers of particles at which to measure the variance too, at the start.
+        metrics: Further columns, such as a held-out error. Each function gets the guide at every
+            checkpoint, and returns a number.
         reference: A precise estimator of the true gradient, for a loss that is not the ELBO.
         reference_draws: The most draws to spend on one true gradient and ELBO.
         model_kwargs: Keyword arguments of the model and guide.
@@ -88,12 +91,13 @@ def compare(
     steps, seeds = check_int("steps", steps, 0), check_int("seeds", seeds)
     replicates = check_int("replicates", replicates, _FEWEST_REPLICATES)
     if recursions is None:
-        recursions = max(_FEWEST_REPLICATES, replicates // 4)
+        recursions = max(_FEWEST_REPLICATES, replicates // 5)
     check_int("recursions", recursions, _FEWEST_REPLICATES)
     check_int("reference_draws", reference_draws, BLOCKS, MAX_DRAWS)
     spaced = np.linspace(0, steps, check_int("checkpoints", checkpoints) + 1)
     marks = sorted(set(spaced.round().astype(int).tolist()))
     sizes = _checked_sizes(sizes)
+    metrics = _checked_metrics(metrics)
     if reference is not None:
         _checked_estimators({"reference": reference})
     if seed is None:
@@ -111,7 +115,9 @@ def compare(
     ):
         _check_memory(max(replicates if sizes else each, shadows), sum(bench.parameters.sizes))
         truth = Truth(bench, named.values(), reference, reference_draws)
-        trials = {name: Trial(bench, elbo, truth, each, shadows) for name, elbo in named.items()}
+        trials = {
+            name: Trial(bench, elbo, truth, each, shadows, metrics) for name, elbo in named.items()
+        }
         runs, scaling = {}, {}
         for name, trial in trials.items():
             bar.set_description(name)
@@ -165,6 +171,15 @@ def _checked_sizes(sizes: Any) -> list[int]:
     if len(checked) == 1:
         raise ValueError("sizes needs two different numbers or more, to fit a slope.")
     return checked
+
+
+def _checked_metrics(metrics: Any) -> dict[str, Callable[[Model], Any]]:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise TypeError(f'metrics must be like {{"name": function_of_guide}}, not {metrics!r}.')
+    if taken := [name for name in metrics if str(name).removesuffix("_se") in COLUMNS]:
+        raise ValueError(f"The metric {taken[0]!r} has the name of a built-in column. Rename it.")
+    return dict(metrics)
 
 
 def _check_memory(replicates: int, parameters: int) -> None:
@@ -229,10 +244,12 @@ def _report(
         data = [[*np.atleast_1d(np.array(k, object)), *np.ravel(v)] for k, v in rows.items()]
         return pd.DataFrame(data, columns=[*index, *labels]).set_index(list(index))
 
+    columns = [*COLUMNS, *next(iter(trials.values())).metrics]
     history, by_parameter, particles = {}, {}, {}
     for name, fits in runs.items():
         for mark, points in zip(marks, zip(*fits, strict=True), strict=True):
-            history[name, mark] = [statistics.pool([p.values[c] for p in points]) for c in COLUMNS]
+            by_column = ([p.values.get(column, UNKNOWN) for p in points] for column in columns)
+            history[name, mark] = list(map(statistics.pool, by_column))
         for parameter, _ in trials[name].bench.slices():
             found = [fit[-1].by_parameter.get(parameter, UNKNOWN) for fit in fits]
             by_parameter[name, parameter] = [statistics.pool(found)]
@@ -240,8 +257,8 @@ def _report(
     by_size = {(n, size): [x] for n in scaling for size, x in zip(sizes, scaling[n], strict=True)}
     slopes = {name: [statistics.slope(sizes, found)] for name, found in scaling.items()}
     return Comparison(
-        table=frame({name: history[name, marks[-1]] for name in runs}, COLUMNS, "estimator"),
-        history=frame(history, COLUMNS, "estimator", "step"),
+        table=frame({name: history[name, marks[-1]] for name in runs}, columns, "estimator"),
+        history=frame(history, columns, "estimator", "step"),
         by_parameter=frame(by_parameter, ["variance"], "estimator", "parameter"),
         particles=pd.DataFrame(particles).rename_axis("step"),
         scaling=frame(by_size, ["variance"], "estimator", "N"),

@@ -47,7 +47,7 @@ _SET_UP_STEPS = 3
 class Point:
     """The measurements at one step of one fit."""
 
-    values: dict[str, Estimate] = field(default_factory=lambda: dict.fromkeys(COLUMNS, UNKNOWN))
+    values: dict[str, Estimate] = field(default_factory=dict)
     by_parameter: dict[str, Estimate] = field(default_factory=dict)
 
     def set_costs(self, total: tuple[Estimate, Estimate], step: tuple[Estimate, Estimate]) -> None:
@@ -61,9 +61,16 @@ class Trial:
     """Works on a private copy of ``elbo``, and collects ``problems`` to tell the user."""
 
     def __init__(
-        self, bench: Workbench, elbo: Any, truth: Truth, replicates: int, recursions: int
+        self,
+        bench: Workbench,
+        elbo: Any,
+        truth: Truth,
+        replicates: int,
+        recursions: int,
+        metrics: dict[str, Callable[..., Any]],
     ) -> None:
-        self.bench, self.truth, self.replicates = bench, truth, replicates
+        self.bench, self.truth, self.metrics = bench, truth, metrics
+        self.replicates = replicates
         self.recursions = recursions
         self._given, self.elbo = elbo, bench.fresh(elbo)
         self.problems: list[str] = []
@@ -84,7 +91,7 @@ class Trial:
     def without_fit(self, seed: int) -> Point:
         """Measure one gradient at the starting parameters."""
         self._begin(seed)
-        point, costs = self._measure(None, seed)
+        point, costs = self._measure(None, seed, last=True)
         times = []
         for _ in range(1 + _TIMED_CALLS):
             began = time.perf_counter()
@@ -99,7 +106,7 @@ class Trial:
     ) -> list[Point]:
         """Fit from the start and measure at each step in ``marks``, the first of which is 0."""
         self._begin(seed)
-        points = [self._measure(None, seed)[0]]
+        points = [self._measure(None, seed, last=False)[0]]
         spent = [(0.0, 0.0)]
         try:
             if not self.draws:  # record the program now, so that no fit is charged for it
@@ -112,12 +119,12 @@ class Trial:
             for mark in marks[1:]:
                 steps, (evaluations, seconds) = mark - svi.steps, self._run_to(svi, mark, shadow)
                 spent.append((spent[-1][0] + evaluations, spent[-1][1] + seconds))
-                points.append(self._measure(shadow, mix(seed, mark))[0])
+                points.append(self._measure(shadow, mix(seed, mark), last=mark == marks[-1])[0])
                 advance(steps)
         except ModelError:
             raise
         except (NonFiniteError, ValueError) as error:  # Pyro's validation reports NaN as the latter
-            cause = str(error).partition("\n")[0][:200]
+            cause = str(error).partition("\n")[0].partition(". ")[0]
             self.problems.append(f"a fit failed before step {marks[len(points)]:,}: {cause}")
         for index, point in enumerate(points):
             late = max(index, 1)
@@ -178,7 +185,7 @@ class Trial:
                     shadow.gradients()
         return evaluations, seconds
 
-    def _measure(self, shadow: Shadow | None, seed: int) -> tuple[Point, list[float]]:
+    def _measure(self, shadow: Shadow | None, seed: int, last: bool) -> tuple[Point, list[float]]:
         """Measure at the current parameters, with random numbers that the fit never sees."""
         bench = self.bench
         with private_randomness():
@@ -188,8 +195,10 @@ class Trial:
             if shadow:
                 gradients = self._finite(bench.align(*shadow.gradients()))
             variance = statistics.variance(gradients)
-            elbo, reference = self.truth.at(self.elbo, variance.value, mix(seed, 4))
-        point = Point()
+            elbo, reference = self.truth.at(self.elbo, variance.value, mix(seed, 4), last)
+            with torch.no_grad():
+                own = {name: float(metric(bench.guide)) for name, metric in self.metrics.items()}
+        point = Point({name: Estimate(value, math.nan) for name, value in own.items()})
         point.values |= {"variance": variance, "update_variance": statistics.variance(newest)}
         point.values["elbo"] = elbo
         if reference is not None:

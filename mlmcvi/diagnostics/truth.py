@@ -40,18 +40,27 @@ class Truth:
         levels = [getattr(elbo, "max_level", None) for elbo in estimators]
         self.level = max((level for level in levels if level is not None), default=None)
 
-    def at(self, elbo: Any, variance: float, seed: int) -> tuple[Estimate, Tensor | None]:
-        """Return the current ELBO, and `BLOCKS` gradients that are precise beside ``variance``."""
-        draws = min(_PILOT_DRAWS, self._most)
-        noise = statistics.variance(self._blocks(draws, seed)[1]).value / BLOCKS
-        # The blocks that choose the size are not reused, since choosing by them would bias them.
-        while draws < self._most and noise > _QUIET * variance:
-            draws, noise = 2 * draws, noise / 2
+    def at(
+        self, elbo: Any, variance: float, seed: int, finest: bool
+    ) -> tuple[Estimate, Tensor | None]:
+        """Return the current ELBO, and `BLOCKS` gradients that are precise beside ``variance``.
+
+        With ``finest`` they are as precise as the draws allow.
+        """
+        draws = self._most if finest else self._enough(variance, seed)
         losses, gradients = self._blocks(draws, seed + 1)
         value = statistics.mean_of(-losses)
         if self._reference is not None:
             return value, self._bench.sample(self._reference, BLOCKS)[1]
         return value, None if has_other_objective(elbo) else gradients
+
+    def _enough(self, variance: float, seed: int) -> int:
+        """Choose the draws of a block from a pilot, which is then dropped: reuse would bias it."""
+        draws = min(_PILOT_DRAWS, self._most)
+        noise = statistics.variance(self._blocks(draws, seed)[1]).value / BLOCKS
+        while draws < self._most and noise > _QUIET * variance:
+            draws, noise = 2 * draws, noise / 2
+        return draws
 
     def _blocks(self, draws: int, seed: int) -> tuple[Tensor, Tensor]:
         seed_everything(seed)

@@ -12,7 +12,8 @@ from ..noise import Seeds, mix
 from .call import Call
 from .core import Engine
 from .graph import Graph, Unrecordable, agree, record
-from .step import State, movement
+from .movement import movement
+from .step import State
 from .survey import Survey
 
 _BATCH_DRAWS = 256  # more leave the processor's cache, and run slower

@@ -149,11 +149,13 @@ def test_each_estimator_may_have_its_own_optimiser_and_a_scheduler_is_stepped():
     halving = {"optimizer": torch.optim.SGD, "optim_args": {"lr": 0.1}, "gamma": 0.5}
     optims = {"flat": pyro.optim.SGD({"lr": 0.1}), "halving": pyro.optim.ExponentialLR(halving)}
     exact = {name: MCTraceELBO(stick_the_landing=True) for name in optims}
-    table = compare(exact, guide=mean_only, steps=6, optim=optims, seeds=1, checkpoints=1).table
+    options = {"steps": 6, "seeds": 1, "checkpoints": 1, "optim": optims}
+    metrics = {"mean": lambda guide: pyro.param("m")[0]}
+    table = compare(exact, guide=mean_only, metrics=metrics, **options).table
     left = {"flat": 0.9**6, "halving": math.prod(1 - 0.1 / 2**step for step in range(6))}
     for name, mean in left.items():
         assert near(table.loc[name], "elbo", -D * mean**2 / 2)
-        assert table.loc[name, "elbo"] == pytest.approx(-D * mean**2 / 2, rel=0.01)
+        assert table.loc[name, "mean"] == pytest.approx(mean, rel=1e-4)
 
 
 def test_it_leaves_everything_as_it_was():
@@ -267,6 +269,7 @@ def test_a_fit_that_diverges_is_reported_and_the_others_go_on():
         ({"steps": -1}, ValueError, "steps must be at least 0"),
         ({"replicates": 1}, ValueError, "replicates must be at least 4"),
         ({"replicates": 10**8}, ValueError, "too many to hold"),
+        ({"metrics": {"elbo": float}}, ValueError, "name of a built-in column"),
         ({"sizes": [4]}, ValueError, "two different numbers"),
         ({"optim": torch.optim.Adam}, TypeError, "optim must be like"),
         ({"guide": lambda: None}, ModelError, "'z'"),
