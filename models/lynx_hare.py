@@ -33,7 +33,8 @@ class PositiveNormal(dist.TorchDistribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draw by inverting the upper tail."""
         tiny = torch.finfo(self.loc.dtype).eps
-        u = self.loc.new_empty(self.shape(torch.Size(sample_shape))).uniform_().clamp(min=tiny)
+        shape = self.shape(torch.Size(sample_shape))
+        u = torch.rand(shape, dtype=self.loc.dtype, device=self.loc.device).clamp(min=tiny)
         return (self.loc - self.scale * torch.special.ndtri(u * self._mass)).clamp(min=tiny)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from ..multilevel import Adaptive, FixedLevel, Scheme
 from ..noise import KINDS
 from .base import Estimate, Estimator, Model
 from .telescope_levels import Ladder, ProgramLevels, Settings
+from .telescope_memory import Memory
 
 
 class TelescopeELBO(Estimator):
@@ -34,6 +35,8 @@ class TelescopeELBO(Estimator):
         num_particles: Draws for each evaluation of a level.
         cost: ``cost(level)``, in any unit; by default ``2**level``. Add a constant for the work
             that does not depend on the level.
+        recentre: Add to each coarse level its latest measured difference from the finest. That
+            keeps the estimate unbiased and its rare terms small; False is the paper's estimator.
         noise: ``"sobol"`` or ``"iid"``.
         stick_the_landing, backend, seed, **options: As for `MCTraceELBO`.
 
@@ -50,6 +53,7 @@ class TelescopeELBO(Estimator):
         scheme: Scheme | None = None,
         num_particles: int = 16,
         cost: Callable[[int], float] | None = None,
+        recentre: bool = True,
         noise: str = "sobol",
         stick_the_landing: bool = False,
         backend: str = "auto",
@@ -71,7 +75,7 @@ class TelescopeELBO(Estimator):
         self.scheme = scheme or Adaptive(smoothing=0.1, tune_every=2.0)
         self._ladder: Ladder | None = None
         self._uses: Counter[int] = Counter()
-        self._baseline = 0.0
+        self._memory = Memory(check_choice("recentre", recentre, (True, False)))
         target = self.scheme.target(_Span(self._settings))
         if target != max_level and not isinstance(self.scheme, FixedLevel):
             raise ValueError(
@@ -80,10 +84,10 @@ class TelescopeELBO(Estimator):
             )
 
     def reset(self) -> None:
-        """Forget what the scheme has learnt."""
+        """Forget what has been learnt about the levels."""
         super().reset()
         self.scheme.reset()
-        self._baseline = 0.0
+        self._memory = Memory(self._memory.recentre)
 
     def explain(self) -> str:
         """Say how often each level has run, on which backend, and why not on a faster one."""
@@ -103,7 +107,7 @@ class TelescopeELBO(Estimator):
             "levels": [self.min_level, self.max_level],
             "scheme": self.scheme.state_dict(),
             "uses": [self._uses[level] for level in range(self.max_level + 1)],
-            "baseline": self._baseline,
+            "memory": self._memory.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -117,7 +121,7 @@ class TelescopeELBO(Estimator):
         super().load_state_dict(state)
         self._uses.clear()
         self._uses.update(dict(enumerate(state["uses"])))
-        self._baseline = state["baseline"]
+        self._memory.load_state_dict(state["memory"])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_ladder": None}
@@ -145,9 +149,7 @@ class TelescopeELBO(Estimator):
             raise ModelError("Neither the model nor the guide has a parameter to fit.")
         fused = run.fuse(survey) if run and run.fuse else None
         theta = fused.theta if fused else parameters.read()
-        # The weights of a step's levels sum to 1 only on average. Taking the previous loss off
-        # each level, and adding it back once, keeps the reported loss unbiased and readable.
-        levels = ProgramLevels(ladder, call, survey, theta, run, self._baseline)
+        levels = ProgramLevels(ladder, call, survey, theta, run, self._memory)
         levels.audit()
         generator = self._generator(run)
         try:
@@ -157,12 +159,15 @@ class TelescopeELBO(Estimator):
             return Estimate(parameters, math.nan, None, (), self.num_particles, problem)
         finally:
             self.evaluations += levels.evaluations
-        loss += self._baseline
-        self._baseline = self._baseline if levels.latest is None else levels.latest
+        loss += self._memory.baseline
+        for sample in levels.samples:
+            self._memory.learn(sample, self.min_level)
         if fused:
             fused.theta, fused.state = fused.update.apply(theta, gradient, fused.state)
             return Estimate(parameters, loss, None, (), self.num_particles)
-        names = [name for name in parameters.named if name in levels.touched]
+        names = [
+            name for name in parameters.named if self._memory.offsets or name in levels.touched
+        ]
         return Estimate(parameters, loss, gradient, names, self.num_particles)
 
     def _generator(self, run: Run | None) -> torch.Generator | None:

@@ -20,6 +20,7 @@ from ..engine.survey import Survey
 from ..errors import MlmcviWarning, ModelError, NonFiniteError, check_float, check_int
 from ..levels import at_level
 from .rules import Plain
+from .telescope_memory import Memory
 
 MAX_LEVELS = 32
 _USES_BEFORE_RECORDING = 4  # a level that only tuning visits seldom repays a recording
@@ -112,7 +113,7 @@ class Ladder:
 class ProgramLevels:
     """The `Hierarchy` of one step: the loss at each level, as a function of the flat ``theta``.
 
-    Its unit of size is ``num_particles`` draws. Every value has ``baseline`` taken off.
+    Its unit of size is ``num_particles`` draws. Every value is shifted by ``memory``.
     """
 
     def __init__(
@@ -122,16 +123,16 @@ class ProgramLevels:
         survey: Survey,
         theta: Tensor,
         run: Run | None = None,
-        baseline: float = 0.0,
+        memory: Memory | None = None,
     ) -> None:
         self.min_level, self.max_level = ladder.settings.min_level, ladder.settings.max_level
         self.theta = theta.detach().requires_grad_()
         self.evaluations = 0
         self.touched: set[str] = set()
-        self.latest: float | None = None  # the latest finite loss, with no baseline taken off
+        self.samples: list[dict[int, Tensor]] = []  # the finite results, for `Memory.learn`
         self.failure: Callable[[], str] | None = None  # explains the latest level that failed
         self._ladder, self._call, self._survey = ladder, call, survey
-        self._run, self._baseline = run, baseline
+        self._run, self._memory = run, memory or Memory(recentre=False)
 
     def cost(self, level: int) -> float:
         """Return the cost of ``num_particles`` draws at ``level``."""
@@ -155,7 +156,10 @@ class ProgramLevels:
         draws = Draws(settings.noise, seed, count, settings.num_particles if size == 1 else None)
         self._ladder.uses.update(levels)
         self.evaluations += count * len(levels)
-        return [self._value(level, draws) for level in levels]
+        found = {level: self._evaluate(level, draws) for level in levels}
+        finite = {level: sums for level, sums in found.items() if sums.isfinite().all()}
+        self.samples = [*self.samples[-MAX_LEVELS:], finite]
+        return [_Linear.apply(self.theta, *self._memory.shifted(*item)) for item in found.items()]
 
     def audit(self) -> None:
         """If this step is audited, audit also the recordings of levels that sit it out."""
@@ -163,10 +167,10 @@ class ProgramLevels:
         if self._run and self._run.audit:
             for level in sorted(self._ladder.unaudited):
                 with contextlib.suppress(NonFiniteError):
-                    self._value(level, Draws(settings.noise, 0, settings.num_particles))
-            self.latest, self.failure, self.touched = None, None, set()
+                    self._evaluate(level, Draws(settings.noise, 0, settings.num_particles))
+            self.failure, self.touched = None, set()
 
-    def _value(self, level: int, draws: Draws) -> Tensor:
+    def _evaluate(self, level: int, draws: Draws) -> Tensor:
         engine, run = self._ladder.engine(level), self._ladder.run_for(level, self._run)
         call, ours = self._call, self._survey.parameters
 
@@ -175,15 +179,12 @@ class ProgramLevels:
             theta = _translate(self.theta.detach(), ours, survey.parameters, Tensor.detach)
             sums = _sums(engine, survey, call, theta, draws, run)
             self.touched |= survey.touched
-            if sums.isfinite().all():
-                self.latest = sums[0].item()
-            else:
+            if not sums.isfinite().all():
                 self.failure = lambda: (
                     f"at level {level}, {engine.diagnose(survey, call, theta, draws)}"
                 )
             gradient = _translate(sums[1:], survey.parameters, ours, torch.zeros_like)
-            value: Tensor = _Linear.apply(self.theta, sums[0].item() - self._baseline, gradient)
-            return value
+            return torch.cat([sums[:1].to(gradient), gradient])
 
         try:
             return engine.attempt(call, evaluate)

@@ -103,7 +103,7 @@ def _trace(f: Field, t: Tensor, y: Tensor, settled: bool) -> Trace:
     if statements.met:
         raise _Unsettled("f calls pyro.sample every time")
     if tracer.refusal:
-        raise Unrecordable(tracer.refusal)
+        raise _Unsettled(tracer.refusal)
     if changed := watch.change():
         raise Unrecordable(f"f changes {changed} as it runs")
     if not isinstance(slope, Tensor):
@@ -184,7 +184,7 @@ def _map(fn: Callable[[Any], Any], tree: Any, only: type = object) -> Any:
 
 
 class _Unsettled(Unrecordable):
-    """f made a Pyro statement that it may not make again."""
+    """f did something untraceable, which it may not do again."""
 
 
 class _Statements(Messenger):

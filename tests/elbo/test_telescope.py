@@ -12,6 +12,7 @@ from pyro.infer.autoguide import AutoNormal
 
 import mlmcvi
 from mlmcvi import MlmcviWarning, ModelError, NonFiniteError, TelescopeELBO, current_level, odeint
+from mlmcvi.elbo.telescope_memory import Memory
 from mlmcvi.multilevel import (
     Adaptive,
     AllLevels,
@@ -72,10 +73,41 @@ def z_scores(rows, truth):
     ],
     ids=["default", "adaptive roulette", "single", "skipping", "roulette", "all"],
 )
-def test_loss_and_gradient_are_unbiased_for_the_finest_level(make):
-    rows = estimates(TelescopeELBO(2, scheme=make(), backend="graph", seed=1), 400)
+@pytest.mark.parametrize("recentre", [True, False])
+def test_loss_and_gradient_are_unbiased_for_the_finest_level(make, recentre):
+    elbo = TelescopeELBO(2, scheme=make(), recentre=recentre, backend="graph", seed=1)
+    rows = estimates(elbo, 300)
     assert z_scores(rows, exact(2)).max() < 4
     assert z_scores(rows, exact(0)).max() > 8
+
+
+def test_recentring_removes_the_variance_that_a_steady_error_causes():
+    plain, recentred = (
+        estimates(
+            TelescopeELBO(2, scheme=SingleTerm(geometric(1)), recentre=x, backend="graph"), 150
+        )
+        for x in (False, True)
+    )
+    assert recentred[50:, 1].var() < plain[50:, 1].var() / 2
+
+
+def test_stale_offsets_leave_it_unbiased():
+    elbo = TelescopeELBO(2, scheme=SingleTerm(geometric(1)), backend="graph", seed=0)
+    estimates(elbo, 1)
+    state, rows = elbo.state_dict(), []
+    state["memory"]["offsets"] = {"0": torch.tensor([3.0, -2.0, 1.0]), "1": torch.ones(3)}
+    for position in range(400):
+        elbo.load_state_dict({**state, "seeds": [0, position, 0]})
+        rows.append(estimates(elbo, 1)[0])
+    assert z_scores(np.array(rows), exact(2)).max() < 4 < z_scores(np.array(rows), exact(0)).max()
+
+
+def test_a_wild_coarse_gradient_is_not_remembered():
+    memory = Memory(recentre=True)
+    memory.learn(
+        {0: torch.tensor([0.0, 1e9]), 1: torch.tensor([1.0, 2.0]), 2: torch.tensor([2.0, 5.0])}, 0
+    )
+    assert [memory.offsets[level].tolist() for level in (0, 1)] == [[1.0, 3.0]] * 2
 
 
 def test_a_fixed_coarse_level_keeps_its_bias_but_loss_reports_the_finest():
@@ -243,3 +275,29 @@ def test_lotka_volterra_reaches_the_finest_elbo_where_level_zero_cannot():
         costs.append(elbo.scheme.spent)
     assert losses[1] - losses[0] < 0.05 < losses[2] - losses[0]
     assert costs[1] < costs[0] / 5
+
+
+@pytest.mark.slow
+def test_compare_judges_it_against_the_finest_level():
+    estimators = {"telescope": TelescopeELBO(3), "coarse": TelescopeELBO(3, scheme=FixedLevel(0))}
+    report = mlmcvi.compare(
+        model,
+        guide,
+        Y,
+        estimators=estimators,
+        steps=300,
+        replicates=30,
+        optim=adam(),
+        seed=0,
+        progress=False,
+    )
+    table = report.table
+    assert table.loc["coarse", "mse"] > 10 * table.loc["coarse", "variance"]
+    assert table.loc["telescope", "mse"] < 2 * table.loc["telescope", "variance"]
+
+
+def test_fit_ends_at_the_optimum_of_its_finest_level():
+    result = mlmcvi.fit(model, Y, loss=TelescopeELBO(1), progress=False, seed=0)
+    assert result.summary().loc["z", "mean"] == pytest.approx((2 - offset(1)) / 2, abs=0.08)
+    best = (2 - offset(1)) ** 2 / 4 + math.log(4 * math.pi) / 2
+    assert -result.elbo == pytest.approx(best, abs=0.05)
