@@ -81,7 +81,8 @@ class Density:
         self.dim, self.dtype, self.device = len(self.point), self.point.dtype, self.point.device
         self.bytes_per_draw = size + 32 * self.dim
         self.chunk = chunk_for(self.bytes_per_draw)
-        self._check_repeatable()
+        types = {self._check_repeatable().dtype, *(site.dtype for site in self.sites.values())}
+        self.precision = max(torch.finfo(dtype).eps for dtype in types)
 
     @property
     def fallback(self) -> str | None:
@@ -212,12 +213,11 @@ class Density:
             raise probe.RandomDensity(f"The plate {plates[0]!r} is subsampled.")
         self.nesting = nesting_of(run)
 
-    def _check_repeatable(self) -> None:
+    def _check_repeatable(self) -> Tensor:
+        """Return the log-density at `point`, if it is the same twice and uses no generator."""
         state = torch.get_rng_state()
         with torch.no_grad(), pyro.validation_enabled(False):
             once, again = (sum(self._parts(self.point).values()) for _ in range(2))
-        types = [self.dtype, once.dtype]
-        self.precision = max(torch.finfo(dtype).eps for dtype in types[0 if self.dim else 1 :])
         drew = not torch.equal(state, torch.get_rng_state())
         torch.set_rng_state(state)
         if drew or once != again:
@@ -225,6 +225,7 @@ class Density:
                 "The model's log-density changes from call to call at the same latent values: it "
                 "draws random numbers outside pyro.sample, or keeps state."
             )
+        return torch.as_tensor(once)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from pyro import poutine
+from pyro.distributions import Delta, MaskedDistribution
 from pyro.ops import special
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -134,8 +135,12 @@ def is_enumerated(msg: Message) -> bool:
 
 
 def is_deterministic(msg: Message) -> bool:
-    """Tell whether a site comes from ``pyro.deterministic``."""
-    return bool(msg["infer"].get("_deterministic"))
+    """Tell whether a site comes from ``pyro.deterministic``, or is one that was reparameterised."""
+    fn = msg["fn"]
+    masked = isinstance(fn, MaskedDistribution) and fn._mask is False
+    return bool(msg["infer"].get("_deterministic")) or (
+        msg["is_observed"] and masked and isinstance(fn.base_dist, Delta)
+    )
 
 
 def plates_of(msg: Message) -> tuple[tuple[str, int], ...]:

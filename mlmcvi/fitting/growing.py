@@ -45,6 +45,9 @@ def fit_gaussian(
         if full_rank and not small:
             best = Descent(_widened(best.point))
         trouble = None if rough else _refine(objective, progress, best)
+    if best.ran_away:
+        site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))
+        trouble = f"{site!r} grew without bound, so the posterior may be improper. Give it a prior"
     if len(best.point.params):
         objective.set_params(best.point.params)
     return best.point.triangular(), Outcome(trouble, rivals)
@@ -98,11 +101,6 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
         # One small gain can be luck, so the one before must be small too, or this one tiny.
         error = gain if sampled else max(gain, min(before / 32, 16 * gain))
         blocked = blocked + 1 if best.obstacle else 0
-    if best.ran_away:
-        site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))
-        return (
-            f"{site!r} grew without bound, so the posterior may be improper. Give it a proper prior"
-        )
     if best.obstacle:
         return f"{best.obstacle}. Make the model finite wherever its priors allow"
     if objective.level is None and best.settled and gain < acceptable:

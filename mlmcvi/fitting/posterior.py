@@ -30,6 +30,11 @@ class GaussianPosterior:
         self.guide: Callable[..., Any] = GaussianGuide(density, gaussian)
         self.bytes_per_draw = density.bytes_per_draw
 
+    @property
+    def looped(self) -> bool:
+        """Whether draws have to be made one at a time."""
+        return self.density.fallback is not None
+
     def example(self) -> Run:
         """Return one run of the model."""
         return self.density.completed_run(
@@ -81,6 +86,13 @@ class GuidedPosterior:
         """About how much memory a draw takes."""
         return self._bytes or self._survey[1]
 
+    @cached_property
+    def looped(self) -> bool:
+        """Whether draws have to be made one at a time."""
+        with seeded(0):
+            self.log_weights(2)
+        return bool(self._map.looped)
+
     def example(self) -> Run:
         """Return one run of the model."""
         return guided.guided_run(*self._pair, self._nesting, torch.zeros(()))
@@ -112,7 +124,8 @@ Posterior = GaussianPosterior | GuidedPosterior
 
 
 def affordable_draws(posterior: Posterior, most: int, budget: int) -> int:
-    """Return ``most`` draws, or fewer if their values would take more than ``budget`` bytes."""
+    """Return ``most`` draws, or fewer if they are slow or would take over ``budget`` bytes."""
+    most = min(most, 2048) if posterior.looped else most
     values = guided.reported(posterior.example()).values()
     each = max(1, sum(value.numel() * value.element_size() for value in values))
     return min(most, max(128, power_of_two(budget / each) // 2))

@@ -43,9 +43,9 @@ def fit_stochastic(
         calls, stream = _read_batches(batches, kwargs)
         problem.args, problem.kwargs, problem.batched = calls[0].args, calls[0].kwargs, True
     if problem.guide is None:
-        guide, family, rivals = _built_in(problem, options, progress, calls)
+        guide, family, start = _built_in(problem, options, progress, calls)
     else:
-        guide, family, rivals = problem.guide, "user", []
+        guide, family, start = problem.guide, "user", Outcome(None)
     loss = MLMCTraceELBO() if options.loss is None else options.loss
     loss.reset()
     svi = SVI(problem.model, guide, adam(), loss)
@@ -80,8 +80,9 @@ def fit_stochastic(
     weights = None if scorer.exact else scorer.weights(calls, 1024, None)
     if weights is not None and ranks:
         weights = _pooled_over(ranks, weights)
+    outcome = Outcome(start.trouble or trouble, start.rivals)
     method = f"{family} guide, {type(loss).__name__} with Adam for {svi.steps:,} steps"
-    return Fitted(_posterior(problem, guide), Outcome(trouble, rivals), family, method, weights)
+    return Fitted(_posterior(problem, guide), outcome, family, method, weights)
 
 
 def _read_batches(
@@ -112,7 +113,7 @@ def _has_length(batches: Any) -> bool:
 
 def _built_in(
     problem: Problem, options: Options, progress: Progress, calls: Sequence[Call]
-) -> tuple[Model, str, list[tuple[str, float]]]:
+) -> tuple[Model, str, Outcome]:
     """Return a Gaussian guide: if it can be, one that starts from a rough fixed-sample fit."""
     seen = auto.look(problem, options.init)
     dim = sum(free.numel() for free, _ in seen.run.free.values())
@@ -127,8 +128,8 @@ def _built_in(
         else:
             objective = Objective(members[0], _Pooled(members), options.ranks)
             start, outcome = fit_gaussian(objective, progress, family, options, rough=True)
-            return TrainableGuide(members[0], start), family, outcome.rivals
-    return auto.pyro_guide(problem, seen, family), family, []
+            return TrainableGuide(members[0], start), family, outcome
+    return auto.pyro_guide(problem, seen, family), family, Outcome(None)
 
 
 def _members(

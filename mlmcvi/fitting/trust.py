@@ -38,7 +38,7 @@ def judge(
     weights = minibatch_weights
     if weights is None:
         size = min(DRAWS, max(FEWEST_DRAWS, WORK_BYTES // posterior.bytes_per_draw))
-        weights = posterior.log_weights(size)
+        weights = posterior.log_weights(min(size, DRAWS // 4) if posterior.looped else size)
     finite = weights[weights.isfinite()]
     elbo = float(finite.mean()) if len(finite) else -math.inf
     stderr = float(finite.std()) / math.sqrt(len(finite)) if len(finite) > 1 else math.nan

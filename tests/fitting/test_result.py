@@ -10,6 +10,7 @@ import torch
 from matplotlib import pyplot
 from pyro import poutine
 from pyro.infer import Predictive, Trace_ELBO
+from pyro.infer.reparam import LocScaleReparam
 
 from mlmcvi import CheckpointError, ModelError, checkpoint, fit, load
 from tests.fitting.models import NOISE, exact_regression, per_row, regression, regression_data
@@ -75,6 +76,14 @@ def test_the_model_and_guide_work_in_predictive(parallel):
     torch.testing.assert_close(draws["y"].reshape(200, 3).mean(0), expected, atol=0.4, rtol=0)
     loss = Trace_ELBO(50, vectorize_particles=parallel).loss(*pair.values(), ROWS + 10)
     assert -loss == pytest.approx(result.elbo, abs=0.2) and not list(pyro.get_param_store())
+
+
+def test_a_reparameterised_site_is_reported_and_is_not_data():
+    model = poutine.reparam(per_row, {"local": LocScaleReparam(0)})
+    result = fit(model, ROWS)
+    expected = fit(per_row, ROWS).summary("local")
+    assert (result.summary("local") - expected).abs().max().max() < 0.1
+    assert set(result.predict()) == {"local", "y"}
 
 
 def test_log_evidence_sees_past_a_poor_elbo():
