@@ -1,6 +1,7 @@
 """Turns what is wrong with a model, a guide or the data into a message that names the site."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -74,11 +75,17 @@ def validating_sites(trace: Any) -> frozenset[str]:
 def check_densities(traces: Sequence[Any]) -> None:
     """Run the checks of Pyro's validation on every site, which must have been made under it."""
     for site in (site for trace in traces for site in sites(trace)):
-        try:
+        with _named(site):
             log_density(site)
             check_site_shape(site, float("inf"))
-        except ValueError as error:
-            raise ModelError(f"Site {site['name']!r} is invalid: {error}") from error
+
+
+@contextmanager
+def _named(site: Site) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        raise ModelError(f"Site {site['name']!r} is invalid: {error}") from error
 
 
 def blame(
@@ -98,7 +105,8 @@ def blame(
                 f"is NaN or outside the support of {family}. Correct the data, "
                 "or hide missing entries with poutine.mask."
             )
-        total = log_density(site).sum()
+        with _named(site):
+            total = log_density(site).sum()
         if not total.isfinite():
             problem = f"the log-density of site {name!r} is {total.item()}"
         elif not _finite_gradient(total, leaves):

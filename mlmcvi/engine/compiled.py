@@ -79,9 +79,9 @@ def _inductor(module: fx.GraphModule, examples: list[Tensor]) -> Any:
     lowered.recompile()
     fakes = [node.meta["val"] for node in lowered.graph.nodes if node.op == "placeholder"]
     mode = detect_fake_mode(fakes)
-    output = lowered.graph.output_node()
+    output: Any = lowered.graph.output_node()
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
-    output.meta["original_output_strides"] = [x.meta["val"].stride() for x in output.args[0]]  # type: ignore
+    output.meta["original_output_strides"] = [x.meta["val"].stride() for x in output.args[0]]
     options = {"size_asserts": False, "compile_threads": 1, "alignment_asserts": False}
     with config.patch(options), V.set_fake_mode(mode), tracing(TracingContext(mode)):
         compiled: Any = compile_fx_inner(lowered, fakes, is_inference=True)

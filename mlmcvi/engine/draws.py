@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from .step import Rule
 from .survey import Survey
 
 
-class Draws(NamedTuple):
+@dataclass(frozen=True)
+class Draws:
     """The noise of one step: ``count`` draws at each point."""
 
     kind: str

@@ -20,6 +20,7 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
 from ..errors import ModelError
+from .buffers import BatchedBuffers
 from .call import Call
 from .density_sites import DetachedData, batchable_safe_log, leaf_of
 from .feed import Feed, Stale
@@ -38,6 +39,7 @@ class Program:
     guide: Callable[..., Any]
     landing: Collection[str] = ()  # sites whose score is left out
     plate_nesting: int | None = None  # given if any site is enumerated
+    writes_in_place: bool = False
     check_data: Collection[str] = ()  # sites where an impossible observation makes the loss NaN
 
 
@@ -99,7 +101,9 @@ class Draw(Messenger):
     def _running(self) -> Iterator[None]:
         # Watching every operation is slow, and vmap refuses any sampler that goes unreplaced.
         everywhere = self.feed.seed is not None or self.feed.layout.outside_sites
-        with self, self.feed.active() if everywhere else nullcontext():
+        writes = self.program.writes_in_place and self.feed.seed is None
+        buffers = BatchedBuffers(self.feed.row) if writes else nullcontext()
+        with self, buffers, self.feed.active() if everywhere else nullcontext():
             yield
 
     def _pyro_param(self, msg: Site) -> None:

@@ -6,7 +6,7 @@ gradient, the same next state and the same decision to skip or restart.
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -90,7 +90,7 @@ class Ranks:
             return self._once("moved", lambda: self.total(moved) / self.size)
 
         seed = self._once("seed", lambda: int(self.first(torch.tensor(draws.seed))))
-        mine, share = self._share(draws._replace(seed=seed))
+        mine, share = self._share(replace(draws, seed=seed))
         points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
         outdated = None
         try:

@@ -63,6 +63,7 @@ class Replay:
         self.uses = self.recordings = 0
         self._counts = 0, 0
         self._run: Run | None = None
+        self._watch = Watch()
 
     def repays_compiling(self, steps: int) -> bool:
         """Judged by a count and not by a clock, so that a seed gives the same run every time."""
@@ -134,4 +135,4 @@ class Replay:
         *results, after = step(
             vmap, self.survey, self._rule, self._update, call, carry, sums, bits, weights
         )
-        return [*results, after.theta, *after.rule_state, *after.update_state]  # type: ignore
+        return [*results, after.theta, *after.rule_state, *after.update_state]

@@ -114,7 +114,7 @@ class _Builder:
             root = root.args[0]
         if root.op == "call_function" and value(node).is_contiguous():
             return node
-        layout = {"memory_format": torch.contiguous_format}
+        layout: dict[str, Any] = {"memory_format": torch.contiguous_format}
         copy = self.graph.call_function(aten.clone.default, (node,), layout)
         copy.meta["value"] = value(node).clone(**layout)
         return copy

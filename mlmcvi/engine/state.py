@@ -114,7 +114,7 @@ def _attributes(item: Any, *names: str) -> list[tuple[Any, Reader]]:
 
 def _links(item: Any) -> list[tuple[Any, Reader]]:
     if isinstance(item, dict | list | tuple):
-        keys = item if isinstance(item, dict) else range(len(item))
+        keys: Iterable[Any] = item if isinstance(item, dict) else range(len(item))
         return _entries(item, keys) if len(item) <= _ITEMS else []
     if isinstance(item, functools.partial):
         return _attributes(item, "func", "args", "keywords")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -47,7 +48,18 @@ def latents(survey: Survey, call: Call, points: Tensor, rows: Tensor) -> list[Te
 
 
 def objection(survey: Survey, call: Call) -> str | None:
-    """Compare the two eager backends on the same noise, and say what is wrong, if anything."""
+    """Say why vmap cannot run the program, or return None, with the survey set up for it."""
+    plain = survey.program
+    if (reason := _difference_from_loop(survey, call)) is None:
+        return None
+    survey.program = replace(plain, writes_in_place=True)
+    if _difference_from_loop(survey, call) is None:
+        return None
+    survey.program = plain
+    return reason
+
+
+def _difference_from_loop(survey: Survey, call: Call) -> str | None:
     points = survey.parameters.read()[None]
     chunk = survey.probe_rows[None, :2].to(points.device), points.new_full((2,), 0.5)
     truth = loop.evaluate(survey, call, points, *chunk)

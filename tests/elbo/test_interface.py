@@ -129,7 +129,7 @@ PROGRAMS = {  # name: (the eager backend that must accept it, what builds it)
     "random": ("loop", lambda: noisy(random.random)),
     "ignored result": ("loop", lambda: noisy(ignores_result)),
     "old function": ("loop", lambda: noisy(lambda: OldStyleSquare.apply(p("w", 0.7)))),
-    "in-place write": ("loop", lambda: (writes_in_place, normal_guide)),
+    "in-place write": ("vmap", lambda: (writes_in_place, normal_guide)),
     "sequential plate": ("loop", lambda: (sequential_plate, normal_guide)),
 }
 

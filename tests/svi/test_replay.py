@@ -66,6 +66,13 @@ def draw_as_number(y):
     pyro.sample("y", dist.Normal(z, 1 + abs(z.item())).expand([3]).to_event(1), obs=y)
 
 
+def fills_a_buffer(y):
+    z, path = pyro.sample("z", dist.Normal(0.0, 1.0)), torch.zeros(3)
+    for t in range(1, 3):
+        path[t] = 0.5 * path[t - 1] + z
+    pyro.sample("y", dist.Normal(path, 1.0).to_event(1), obs=y)
+
+
 def late_parameter():
     state = {"late": False}
 
@@ -92,6 +99,7 @@ TRAPS = {  # name: (the backend at the end, what builds the model and its batche
     "item on data": ("vmap", lambda: (lambda y: normal_model(y + y[0].item()), varied())),
     "item on fixed data": ("graph", lambda: (lambda y: normal_model(y + y[0].item()), None)),
     "item on a draw": ("loop", lambda: (draw_as_number, None)),
+    "fills a buffer": ("graph", lambda: (fills_a_buffer, None)),
     "changed in place": ("graph", changed_in_place),
     "passed twice": (
         "graph",
