@@ -5,7 +5,7 @@ so that it runs under ``torch.vmap`` and has gradients.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,15 +78,24 @@ def _hat(i: int, j: int, s: float, t: float) -> tuple[float, float, float]:
     return along * across, (2 * i - 1) * across, (2 * j - 1) * along
 
 
+@torch.library.custom_op("mlmcvi_models::solve_2d", mutates_args=())
+def _scipy_solve(diagonals: Tensor, load: Tensor, offsets: Sequence[int]) -> Tensor:
+    """An operator of its own, so that a recording of the model replays the call to SciPy."""
+    matrices = diagonals.detach().cpu().numpy().reshape(-1, *diagonals.shape[-2:])
+    loads = np.ascontiguousarray(load.detach().cpu().numpy().reshape(len(matrices), -1))
+    method = _banded if offsets[-1] <= _WIDEST_BAND else _sparse
+    return torch.from_numpy(method(matrices, loads, tuple(offsets))).to(load).reshape(load.shape)
+
+
+_scipy_solve.register_fake(lambda diagonals, load, offsets: load.new_empty(load.shape))
+
+
 class _Solve(torch.autograd.Function):
     """``A⁻¹ b`` for a batch of positive definite matrices, each given by its upper diagonals."""
 
     @staticmethod
     def forward(diagonals: Tensor, load: Tensor, offsets: tuple[int, ...]) -> Tensor:
-        matrices = diagonals.detach().cpu().numpy().reshape(-1, *diagonals.shape[-2:])
-        loads = load.detach().cpu().numpy().reshape(len(matrices), -1)
-        method = _banded if offsets[-1] <= _WIDEST_BAND else _sparse
-        return torch.from_numpy(method(matrices, loads, offsets)).to(load).reshape(load.shape)
+        return _scipy_solve(diagonals, load, offsets)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

@@ -22,6 +22,7 @@ from . import derivatives
 from .design import Design
 from .parallel import as_executor
 from .problem import Problem, Sampler, seed_sequence
+from .replicates import Estimator
 from .score import Tally, batches
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ def maximize_marginal(
     design.check(problem)
     derivatives.check_params(problem)
 
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     ascent = Ascent(problem, design, replicates, seeds, executor)
     with tqdm(range(steps), disable=not progress, unit="step") as bar:
@@ -138,6 +139,8 @@ def maximize_marginal(
 
 class Ascent:
     """The state of the ascent, in the unconstrained parameters."""
+
+    estimator: Estimator
 
     def __init__(
         self,

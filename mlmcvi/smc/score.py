@@ -111,7 +111,7 @@ def marginal_score(
     estimator, sample = design.estimator(problem, rng)
     derivatives.check_gradients(problem, sample.thinned(16, rng).z[0], rng)
 
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     tally = Tally(estimator, problem.cost)
     with tqdm(total=replicates, disable=not progress, unit="replicate") as bar:
