@@ -6,19 +6,19 @@ best ELBO, with every loss measured on the same Sobol draws.
 """
 
 import argparse
-import itertools
 import statistics
 
 import pyro
 
 import mlmcvi
 from mlmcvi.diagnostics.compare import equal_cost_estimators
+from mlmcvi_models import hierarchical_regression
 
 from .common import one_thread
 from .workloads import pyro_workload
 
 # A first rate, and the factor by which it falls, geometrically, over the run.
-SCHEDULES = list(itertools.product((0.03, 0.1, 0.3), (0.01, 0.001)))
+SCHEDULES = [(0.03, 0.003), (0.1, 0.003), (0.3, 0.003)]
 CONSTANT = (0.01, 1.0)
 TUNING_SEED = 1000
 
@@ -29,6 +29,8 @@ class Fits:
     def __init__(self, name):
         pyro.clear_param_store()
         self.model, self.guide, self.args = pyro_workload(name)
+        if name == "hlr":  # with mu of scale 10, a rate of 0.01 is still travelling at the end
+            self.args = hierarchical_regression.simulate(seed=0)
         self.guide(*self.args)
         self.start = self.state()
         self.best = float("inf"), self.start
@@ -46,7 +48,7 @@ class Fits:
             svi.run(steps, *self.args, progress=False)
         except mlmcvi.NonFiniteError:
             return float("inf")
-        loss = mlmcvi.RQMCTraceELBO(8192, seed=0).loss(self.model, self.guide, *self.args)
+        loss = mlmcvi.RQMCTraceELBO(4096, seed=0).loss(self.model, self.guide, *self.args)
         if loss < self.best[0]:
             self.best = loss, self.state()
         return loss
@@ -72,7 +74,7 @@ def main():
     names = ["hlr", "bnn", "radon"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=names, choices=names)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     one_thread()

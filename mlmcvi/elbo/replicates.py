@@ -111,8 +111,9 @@ class Shadow:
         elbo._choose(survey, self._call)
         self._note(survey.parameters.read())
         batch = Batch(self._engine, survey, self._call, elbo.noise, self._count)
-        rule, last, states, gradients = elbo._rule, self._last, self._states, self._gradients
-        for stop in self._needed(batch):
+        stops, last = self._needed(batch)
+        rule, states, gradients = elbo._rule, self._states, self._gradients
+        for stop in stops:
             if stop.starts or last is None:
                 # A start in mid-run is an uncoupled step, with the draws of both sides.
                 draws = stop.draws * (1 if stop.starts else rule.groups)
@@ -128,8 +129,11 @@ class Shadow:
         self._done, self._pending = elbo._steps, {}
         return survey.parameters, gradients
 
-    def _needed(self, batch: Batch) -> list[_Stop]:
-        """Return the pending steps from the last uncoupled one on: it forgets those before it."""
+    def _needed(self, batch: Batch) -> tuple[list[_Stop], _Stop | None]:
+        """Return the steps to run, and the one that they continue from, if any.
+
+        An uncoupled step forgets those before it, so only the last few of them are needed.
+        """
         stops = [stop for step, stop in sorted(self._pending.items()) if step <= self._elbo._steps]
         rule, first = self._elbo._rule, 0
         for index in reversed(range(len(stops))):
@@ -140,10 +144,9 @@ class Shadow:
                     "compared. Call pyro.param for every parameter on every run."
                 )
             if stop.starts or before is None or 0 < index == first:
-                self._last = None
-                return stops[index:]
+                return stops[index:], None
             stop.moved = moved = batch.movement(before.theta, stop.theta)
             state = rule.start(before.theta, before.theta)
             if not first and not rule.plan(stop.theta, state, lambda *_, u=moved: u)[1]:
                 first = max(index - _WARM_UP, 0)
-        return stops
+        return stops, self._last

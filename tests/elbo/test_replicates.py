@@ -43,7 +43,7 @@ WITH_A_LEAP = [*SMOOTH[:11], 1.0, 1.004, 1.008]
     ("make", "path", "looks"),
     [
         (lambda: MLMCTraceELBO(8, decay=0.3, min_particles=2), SMOOTH, (5, 13)),
-        (lambda: MLMCTraceELBO(4, noise="iid", decay=0.0), WITH_A_LEAP, (13,)),
+        (lambda: MLMCTraceELBO(4, noise="iid", decay=0.0), WITH_A_LEAP, (0, 13)),
         (lambda: MLMCTraceELBO.as_published(4, decay=0.0), WITH_A_LEAP, (5, 13)),
     ],
     ids=["decaying", "restarted", "published"],
