@@ -32,7 +32,7 @@ def methods(particles):
     return {
         "Trace_ELBO": Trace_ELBO,
         **{f"RenyiELBO({k})": partial(RenyiELBO, 0, k, **options) for k in particles},
-        **{f"EvidenceLoss({k})": partial(EvidenceLoss, k) for k in (8, 16)},
+        **{f"EvidenceLoss({k})": partial(EvidenceLoss, k) for k in (16, 32)},
     }
 
 

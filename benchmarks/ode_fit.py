@@ -99,11 +99,8 @@ def race():
     count, later = np.median(runs, 0)
     print(f"best rate and decay: {setting}")
     print(f"NumPyro: {count:.0f} steps, first {building + later:.2f} s, later {later:.2f} s")
-    runs = [
-        timed(peers.steps_to_accuracy, peers.pyro_trainer(CHEAPEST, *setting, seed), 5000)
-        for seed in range(3)
-    ]
-    print("Pyro with torchdiffeq: {:.0f} steps, {:.2f} s".format(*np.median(runs, 0)))
+    count, seconds = timed(peers.steps_to_accuracy, peers.pyro_trainer(CHEAPEST, *setting, 0), 5000)
+    print(f"Pyro with torchdiffeq: {count} steps, {seconds:.2f} s")
 
 
 def microseconds(advance, steps, repeats):

@@ -1,6 +1,6 @@
 """Telescopes against fixed levels on Beatson and Adams's Lotka-Volterra problem.
 
-    python -m benchmarks.ode_telescope work     # solver steps, on five simulated data sets
+    python -m benchmarks.ode_telescope work     # solver steps, on three simulated data sets
     python -m benchmarks.ode_telescope time     # CPU seconds, with each kind of solver loop
 
 Every method takes 64 draws a step, with Adam at a decaying rate. It has arrived once the ELBO at
@@ -87,12 +87,13 @@ def race(seed, names):
 
 def work():
     print("data  method                 rate  steps  solver steps  saving  final gap")
-    for seed in range(5):
+    for seed in range(3):
         results = race(seed, SCHEMES)
         for name, (rate, (steps, cost, _), gap) in results.items():
             saving = results["finest level"][1][1] / cost
+            outcome = f"{saving:7.1f} {gap:10.3f}"
             print(
-                f"{seed:4}  {name:21} {rate:5} {steps:6.0f} {cost:13,.0f} {saving:7.1f} {gap:10.3f}",
+                f"{seed:4}  {name:21} {rate:5} {steps:6.0f} {cost:13,.0f} {outcome}",
                 flush=True,
             )
 

@@ -28,6 +28,7 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "
 _OPERATORS |= {"ge": ">=", "eq": "==", "ne": "!=", "logical_and": "&&", "logical_or": "||"}
 _MAX = "({0} != {0} || {0} > {1}) ? {0} : {1}"  # a NaN on either side comes through
 _MIN = "({0} != {0} || {0} < {1}) ? {0} : {1}"
+_MOD = "FN(fmod)({0}, {1})"
 # By name and number of arguments: the C expression for one entry.
 _TEMPLATES = {
     **{(name, 1): f"FN({name})({{0}})" for name in _FUNCTIONS.split()},
@@ -48,6 +49,7 @@ _TEMPLATES = {
     ("pow", 2): "FN(pow)({0}, {1})",
     ("reciprocal", 1): "1 / {0}",
     ("relu", 1): "{0} < 0 ? 0 : {0}",
+    ("remainder", 2): f"{_MOD} != 0 && ({_MOD} < 0) != ({{1}} < 0) ? {_MOD} + {{1}} : {_MOD}",
     ("rsqrt", 1): "1 / FN(sqrt)({0})",
     ("rsub", 2): "{1} - {0}",
     ("sgn", 1): "({0} > 0) - ({0} < 0)",
@@ -190,6 +192,10 @@ class _Writer:
             return None
         if name in ("mm", "bmm", "mv", "dot", "addmm", "addmv"):
             return self._product(name, args, result)
+        if name == "linalg_vector_norm" and args[1:2] in ((), (2,)):
+            dims = (args[2:] and args[2]) or range(args[0].dim())
+            total = self.total(self.apply("{0} * {0}", args[0]), dims)
+            return self.apply(_TEMPLATES["sqrt", 1], total).reshape(result.shape)
         if name == "clamp":
             bounded = args[0]
             for template, bound in zip((_MAX, _MIN), args[1:], strict=False):

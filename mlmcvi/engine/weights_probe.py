@@ -193,7 +193,7 @@ class _Probe:
                 Weights(self.survey, found, self.call, batched)(*inputs, torch.arange(plate.count))
                 for batched in (True, False)
             ]
-        return _same(*(result["log_weight"] for result in results), tolerance=3e-3)
+        return _same(results[0]["log_weight"], results[1]["log_weight"], tolerance=3e-3)
 
     def _assign_parameters(self, found: Structure) -> None:
         in_model: set[int] = set()

@@ -82,14 +82,17 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
     # latent's own error between about 0.01 and 0.03 of its standard deviation.
     acceptable = max(0.09, 1e-4 * density.dim)
     enough = min(acceptable, 0.001 * max(1, density.dim))
+    # With few latents, two small samples can agree by chance; a larger one costs little there.
+    fewest = 1024 if 0 < density.dim <= 4 and density.chunk >= 4096 else 0
     gain, error, blocked = math.inf, math.inf, 0
     while not (best.ran_away or progress.limit or blocked == 2):
-        sampled = error < enough or objective.sample.size >= MAX_DRAWS
+        size = objective.sample.size
+        sampled = (error < enough and size >= fewest) or size >= MAX_DRAWS
         if sampled and objective.level is None:
             break
         if not sampled and density.dim:
             least = power_of_two(4 * density.dim) if best.point.full_rank else 0
-            draws = min(MAX_DRAWS, max(4 * objective.sample.size, least))
+            draws = min(MAX_DRAWS, max(4 * size, least))
             objective.sample = Sample(draws, density.point)
         if objective.level is not None:
             finest = sampled or objective.level + 1 == density.default_level

@@ -199,6 +199,25 @@ def test_a_restored_run_goes_on_as_the_first_would_have(tmp_path):
         mlmcvi.SVI(model, guide, adam(), TelescopeELBO(4)).restore(tmp_path / "run")
 
 
+def test_a_run_notices_a_change_that_its_recordings_missed():
+    shift = torch.zeros(())
+    hidden = shift.numpy()  # writing to it leaves no trace on the tensor
+
+    def batches():
+        for step in range(400):
+            hidden[...] = float(step >= 40)
+            yield (Y,)
+
+    def shifted(y):
+        model(y + shift * 1)
+
+    elbo = TelescopeELBO(3)
+    svi = mlmcvi.SVI(shifted, guide, adam(), elbo)
+    svi.run(400, batches=batches(), progress=False)
+    assert pyro.param("loc").item() == pytest.approx((3 - offset(3)) / 2, abs=0.08)
+    assert "its result changed" in elbo.explain()
+
+
 def test_seeds_copies_and_reset():
     elbo = TelescopeELBO(3, seed=5)
     np.testing.assert_array_equal(estimates(elbo, 6), estimates(TelescopeELBO(3, seed=5), 6))

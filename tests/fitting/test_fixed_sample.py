@@ -87,9 +87,13 @@ def test_two_modes_are_reported_and_the_heavier_is_kept():
     assert moments(fit(model, init={"x": -3.0}), "x")[0] == pytest.approx(-4, abs=0.05)
 
 
-def test_a_tail_that_no_gaussian_can_follow_is_named():
-    with pytest.warns(MlmcviWarning, match="the sd of 'x' at .* times the fit's"):
-        fit(only(dist.HalfCauchy(1.0)))
+def test_a_funnel_that_no_gaussian_can_follow_is_named():
+    def model():
+        v = pyro.sample("v", dist.Normal(0.0, 3.0))
+        pyro.sample("x", dist.Normal(0.0, (v / 2).exp()).expand([9]).to_event(1))
+
+    with pytest.warns(MlmcviWarning, match="the sd of '[vx]' at .* times the fit's"):
+        fit(model)
 
 
 def test_a_nan_gradient_under_a_finite_loss_is_named():

@@ -79,7 +79,7 @@ def test_the_model_and_guide_work_in_predictive(parallel):
 
 
 def test_a_reparameterised_site_is_reported_and_is_not_data():
-    model = poutine.reparam(per_row, {"local": LocScaleReparam(0)})
+    model = poutine.reparam(per_row, {"local": LocScaleReparam(0.0)})
     result = fit(model, ROWS)
     expected = fit(per_row, ROWS).summary("local")
     assert (result.summary("local") - expected).abs().max().max() < 0.1

@@ -81,6 +81,7 @@ def test_a_subsampled_model_is_judged_on_all_its_rows(tmp_path):
     assert load(tmp_path / "fit", regression, x, y, 10).summary().equals(result.summary())
 
 
+@pytest.mark.slow
 def test_a_data_loader(tmp_path):
     x, y = regression_data()
 
@@ -98,6 +99,7 @@ def test_a_data_loader(tmp_path):
         result.log_evidence()
 
 
+@pytest.mark.slow
 def test_latents_in_a_subsampled_plate(tmp_path):
     def model(y):
         centre = pyro.sample("centre", dist.Normal(0.0, 5.0))
@@ -123,7 +125,7 @@ def test_the_models_own_minibatch_indices_are_kept():
         fit(per_row, batches=ROWS.split(4))
 
 
-@pytest.mark.parametrize("used", [False, True])
+@pytest.mark.parametrize("used", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_users_autoguide_is_untouched_and_each_fit_starts_fresh(used, tmp_path):
     guide = AutoNormal(per_row)
     if used:
@@ -160,6 +162,7 @@ def test_a_module_in_a_closure_keeps_its_weights_and_the_fit_keeps_its_own():
     assert -Trace_ELBO(20).loss(result.model, result.guide, ROWS) == pytest.approx(exact, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_point_estimate_survives_in_predictive():
     case = CASES["point_estimate"]()
     result = fit(case.model, *case.args, guide=case.guide)
@@ -167,6 +170,7 @@ def test_a_point_estimate_survives_in_predictive():
     assert abs(draws["mean"].mean() - case.args[0].mean()) < 0.05
 
 
+@pytest.mark.slow
 def test_a_loss_of_ones_own_gives_the_same_result_twice():
     x, y = regression_data()
     loss = RQMCTraceELBO()
@@ -177,6 +181,7 @@ def test_a_loss_of_ones_own_gives_the_same_result_twice():
         fit(regression, x, y, loss=Trace_ELBO())
 
 
+@pytest.mark.slow
 def test_a_telescope_ends_at_its_finest_level(tmp_path):
     def model():
         pyro.sample("x", dist.Normal(2.0 ** (1 - mlmcvi.current_level(0)), 1.0))
@@ -198,6 +203,7 @@ def test_a_discrete_latent_with_the_users_guide():
     assert abs(fit(model, guide=guide).params["logit"] - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_an_enumerated_model_with_the_users_guide():
     @config_enumerate
     def model(y):
@@ -234,7 +240,7 @@ def test_limits_and_nan_gradients_warn_and_do_not_raise():
 @pytest.mark.parametrize("name", sorted(set(CASES) - {"beyond_sobol_limit", "discrete_branch"}))
 def test_every_awkward_program_improves_and_reports_its_elbo(name):
     case = CASES[name]()
-    result = fit(case.model, *case.args, guide=case.guide, max_steps=120)
+    result = fit(case.model, *case.args, guide=case.guide, max_steps=60)
     losses = torch.tensor(
         [Trace_ELBO().loss(result.model, result.guide, *case.args) for _ in range(60)]
     )

@@ -77,6 +77,10 @@ def shuffled(p):
     return f
 
 
+def orbiting(p):
+    return lambda t, y: (t - 0.5) % 0.37 - p[0] * y / y.norm() ** 3
+
+
 def detached(p):
     return lambda t, y: -p[0] * y.detach() * y
 
@@ -119,5 +123,5 @@ def indexed(p):
 
 
 COMPILABLE = [unpacked, buffered, fresh_buffer, linear, network, forced, switched, hill, shuffled]
-COMPILABLE += [detached, detached_buffer, constant, identity, aliased]
+COMPILABLE += [detached, detached_buffer, orbiting, constant, identity, aliased]
 RECORDABLE = [solved, interpolated, indexed]
