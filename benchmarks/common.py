@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("MLMCVI_DATA", ROOT.parent / "shared" / "data"))
+DATA = Path(os.environ.get("MLMCVI_DATA", ROOT / "data"))
 
 
 def result_path(name: str) -> Path:

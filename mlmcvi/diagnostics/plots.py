@@ -44,7 +44,7 @@ def error(history: "pd.DataFrame", ax: "Axes | None") -> Any:
     """Plot ``mse`` against the step; with one step, a point for each estimator."""
     figure, ax = axes(ax)
     single = len(history.index.unique("step")) == 1
-    lines = []
+    lines: list[tuple[Any, str]] = []
     for position, (label, rows, style) in enumerate(_series(history)):
         name = "variance" if rows["mse"].isna().all() else "mse"
         label += ": variance" if name == "variance" else ""

@@ -41,7 +41,7 @@ class Comparison:
         """Draw every plot that there are measurements for, and return the figure."""
         from matplotlib import pyplot
 
-        panels = [self.plot_error]
+        panels: list[Any] = [self.plot_error]
         if len(self.history) > len(self.table):
             panels += [self.plot_elbo, lambda ax: self.plot_elbo(ax, against="seconds")]
             panels += [self.plot_particles]

@@ -48,11 +48,11 @@ def draw_prior(
 
     def choose(msg: Message, transform: Transform) -> Tensor:
         free = from_prior(msg, transform)
-        if free is None and improper is None:
-            raise ModelError(
-                f"The site {msg['name']!r} has an improper prior; give it a proper one."
-            )
         if free is None:
+            if improper is None:
+                raise ModelError(
+                    f"The site {msg['name']!r} has an improper prior; give it a proper one."
+                )
             free = improper * (2 * torch.rand_like(zeros_for(msg, transform)) - 1)
         drawn[msg["name"]] = free
         if len(drawn) == len(names):

@@ -136,7 +136,7 @@ def _is_padded(run: Run, name: str, log_prob: Callable[[Message], Tensor]) -> bo
     msg = run.sites[name]
     if not isinstance(msg["mask"], Tensor) or msg["mask"].all():
         return False
-    total = sum(log_prob(site).sum() for site in run.sites.values())
+    total: Any = sum(log_prob(site).sum() for site in run.sites.values())
     (gradient,) = torch.autograd.grad(
         total, msg["value"], retain_graph=True, materialize_grads=True
     )

@@ -88,7 +88,8 @@ def reason_of(error: Exception) -> str:
 
 def totals(run: Run, terms: dict[str, Tensor], nesting: int | None) -> tuple[Any, Any]:
     """Return the log prior, with its Jacobian, and the log likelihood; 0 if there is none."""
-    prior, likelihood = run.log_jacobians(), []
+    prior: list[Any] = run.log_jacobians()
+    likelihood: list[Any] = []
     summed: set[str] = set()
     if nesting is not None:
         mixed, marginal, summed = sum_out(run.sites, terms, set(run.free))

@@ -19,7 +19,8 @@ def to_arviz(example: Run, drawn: Mapping[str, Values], observed: Values) -> Any
         raise ImportError("to_arviz needs ArviZ: pip install 'mlmcvi[arviz]'") from error
 
     def dataset(values: Values, leading: tuple[str, ...]) -> Any:
-        variables, coordinates = {}, {}
+        variables = {}
+        coordinates: dict[str, range] = {}
         for name, value in values.items():
             array = value.detach().cpu().numpy()
             array = array.reshape(CHAINS, -1, *array.shape[1:]) if leading else array

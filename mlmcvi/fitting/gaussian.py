@@ -67,13 +67,15 @@ class Gaussian:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv(self.scale) if math.isfinite(self.log_det) else self.scale * math.inf
+        if not math.isfinite(self.log_det):
+            return self.scale * math.inf
+        return np.asarray(np.linalg.inv(self.scale), np.float64)
 
     def triangular(self) -> "Gaussian":
         """Return the same distribution with a Cholesky factor for its scale."""
         if not self.full_rank:
             return self
-        factor = np.linalg.qr(self.scale.T, mode="r").T
+        factor = np.asarray(np.linalg.qr(self.scale.T, mode="r")).T
         return Gaussian(self.loc, (factor * np.sign(factor.diagonal())).copy(), self.params)
 
 

@@ -49,7 +49,7 @@ class Lbfgs:
         self.x = positions[-1]
         s, y = self.x - x, chart.gradient(self.x, move.reached) - gradient
         if s @ y > 1e-10 * np.abs(s * y).sum():
-            self.pairs.append((s, y, 1 / (s @ y)))
+            self.pairs.append((s, y, 1 / float(s @ y)))
         return move
 
     def _direction(self, at: Evaluation, gradient: Array) -> Array:
@@ -74,7 +74,7 @@ class Lbfgs:
         if own < len(gradient):  # Nothing is known of the parameters' units but their secants.
             moved = sum(s[own:] ** 2 for s, _, _ in self.pairs) + 1e-300
             changed = sum(y[own:] ** 2 for _, y, _ in self.pairs) + 1e-300
-            typical = np.sqrt(moved.sum() / changed.sum())
+            typical = np.sqrt(np.sum(moved) / np.sum(changed))
             guess = np.concatenate(
                 [guess, np.sqrt(moved / changed).clip(typical / 1e3, typical * 1e3)]
             )

@@ -107,7 +107,8 @@ class Schedule:
             distance = abs(4 * middle - 2 * (before + score))
             move = torch.cat([(x - previous[k]).flatten().cpu() for k, x in average.items()])
             onward = _cosine(move, heading) > 0.7 and score - before > tolerance / 10
-            falling = _lower(*reversed(np.array_split(stage.losses, 2)), margin=tolerance)
+            early, late = np.array_split(stage.losses, 2)
+            falling = _lower(late, early, margin=tolerance)
             calm = calm + 1 if distance < tolerance and not (onward or falling) else 0
             self._moving = f"its last averages were still {distance:.2g} nats apart"
             if _cosine(move, heading) > 0.95 and onward:

@@ -60,7 +60,7 @@ def _candidates(objective: Objective, init: Mapping[str, Any], count: int) -> Te
 def _distinct(candidates: Tensor, scores: Tensor, count: int) -> list[int]:
     """Return the best candidates, passing over any that lies close to a better one."""
     spread = (candidates - candidates.median(0).values).abs().median(0).values.clamp(min=1e-6)
-    scaled, scores, chosen = candidates / spread, scores.clone(), []
+    scaled, scores, chosen = candidates / spread, scores.clone(), list[int]()
     while len(chosen) < count and (not chosen or scores.max() > -math.inf):
         chosen.append(int(scores.argmax()))
         scores[(scaled - scaled[chosen[-1]]).square().mean(1).nan_to_num() < 0.25**2] = -math.inf

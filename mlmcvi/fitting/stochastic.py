@@ -58,7 +58,8 @@ def fit_stochastic(
         )
     scorer, ranks = Scorer(problem, guide, calls), options.ranks
     args = () if problem.batched else problem.args
-    how = {"model_kwargs": kwargs, "batches": stream, "split": ranks and ranks.split}
+    split = ranks.split if ranks else None
+    how: dict[str, Any] = {"model_kwargs": kwargs, "batches": stream, "split": split}
 
     def run(steps: int) -> Any:
         with warnings.catch_warnings():
