@@ -37,7 +37,7 @@ class Case:
     """A model, the best ELBO of its Gaussian family, and the judge of how far a fit is from it."""
 
     def __init__(self, name):
-        from mlmcvi.engine.density import Density
+        from mlmcvi.engine.density.joint import Density
         from mlmcvi.fitting.gaussian import Sample
 
         self.name, self.full_rank = name, name not in workloads.NAMES

@@ -8,8 +8,29 @@ from importlib import import_module
 from pathlib import Path
 
 MODULES = ("mlmcvi", "mlmcvi.multilevel")
-RESULTS = ("mlmcvi.svi:History",)  # classes that users receive but never make
-INTERNAL = {"estimate", "repeat"}
+# Classes that users receive but never make.
+RESULTS = (
+    "mlmcvi.svi:History",
+    "mlmcvi.diagnostics.report:Comparison",
+    "mlmcvi.smc:SMCResult",
+    "mlmcvi.smc:MarginalScore",
+    "mlmcvi.smc:MarginalFit",
+)
+RECEIVED = ("Fit", "LevelDistribution", "LevelReport")  # the same, but exported for annotations
+# Classes whose members are listed once, for all their subclasses.
+BASES = {
+    "Estimator": "mlmcvi.elbo.base",
+    "Scheme": "mlmcvi.multilevel",
+    "Randomized": "mlmcvi.multilevel.randomized",
+}
+# Members that only the package's own layers call, by the class that introduces them.
+INTERNAL = {
+    "Estimator": {"estimate", "repeat"},
+    "Scheme": {"plan"},
+    "Randomized": {"terms", "draw_costs", "moment", "best_probs", "counts", "draw", "cap"},
+    "NestedExpectation": {"combine"},
+    "LevelDistribution": {"has_finite_mean", "has_finite_variance", "support", "over"},
+}
 
 
 def definition(item):
@@ -23,7 +44,7 @@ def signature(name, function):
     for node in ast.walk(arguments):
         if isinstance(node, ast.arg):
             node.annotation = None
-    return f"{name}({ast.unparse(arguments)})"
+    return f"{name}({ast.unparse(arguments)})".replace("'", '"')
 
 
 def markdown(item):
@@ -39,21 +60,27 @@ def markdown(item):
 
 
 def members(kind):
+    """Return the public members, but not those that a base class's own entry lists."""
     found = {}
+    hidden = set().union(*(INTERNAL.get(base.__name__, ()) for base in kind.__mro__))
     for base in reversed(kind.__mro__):
-        if base.__module__.startswith("mlmcvi"):
+        if base is not kind and base.__name__ in BASES:
+            hidden |= set(vars(base))
+        elif base.__module__.startswith("mlmcvi"):
             for name, member in vars(base).items():
                 function = getattr(member, "fget", None) or getattr(member, "__func__", member)
                 if inspect.isfunction(function) and function.__doc__:
                     found[name] = function, isinstance(member, property)
-    return {k: v for k, v in found.items() if not k.startswith("_") and k not in INTERNAL}
+    return {k: v for k, v in found.items() if not k.startswith("_") and k not in hidden}
 
 
-def entry(name, item):
+def entry(name, item, made=True):
     made_by = item.__init__ if inspect.isclass(item) else item
-    written = inspect.isfunction(made_by) and "mlmcvi" in made_by.__module__
+    written = made and inspect.isfunction(made_by) and "mlmcvi" in made_by.__module__
     written = written and not made_by.__code__.co_filename.startswith("<")
     lines = [f"### {name}", f"`{signature(name, made_by)}`" if written else "", markdown(item)]
+    parents = [x.__name__ for x in getattr(item, "__mro__", ())[1:] if x.__name__ in BASES]
+    lines += [f"It has the members of [{x}](#{x.lower()})." for x in parents[:1]]
     for key, (function, is_property) in members(item).items() if inspect.isclass(item) else ():
         lines.append(
             f"**`.{key if is_property else signature(key, function)}`** {markdown(function)}"
@@ -65,12 +92,13 @@ def page():
     parts = ["# API reference", "Generated from the docstrings by `python -m docs.make_api`."]
     for module in map(import_module, MODULES):
         parts.append(f"## {module.__name__}")
-        parts += [
-            entry(name, getattr(module, name)) for name in sorted(module.__all__, key=str.lower)
-        ]
+        for name in sorted(set(module.__all__) - set(BASES), key=str.lower):
+            parts.append(entry(name, getattr(module, name), name not in RECEIVED))
+    parts += ["## Shared members", "Use these through their subclasses above."]
+    parts += [entry(name, getattr(import_module(x), name), False) for name, x in BASES.items()]
     parts.append("## Results")
     for module, name in (path.split(":") for path in RESULTS):
-        parts.append(entry(name, getattr(import_module(module), name)))
+        parts.append(entry(name, getattr(import_module(module), name), False))
     return "\n\n".join(parts) + "\n"
 
 

@@ -17,6 +17,7 @@ from ..elbo.rqmc import RQMCTraceELBO
 from ..engine.call import Call
 from ..errors import MlmcviWarning, check_int
 from ..noise import MAX_DRAWS, Seeds, mix
+from ..progress import progress_bar
 from . import statistics
 from .report import Comparison
 from .statistics import UNKNOWN, Estimate
@@ -111,7 +112,7 @@ def compare(
     )
     with (
         workbench(model, guide, Call(args, model_kwargs), seed) as bench,
-        _progress_bar(len(named) * seeds * steps, progress and steps > 0) as bar,
+        progress_bar(len(named) * seeds * steps, progress and steps > 0, leave=False) as bar,
     ):
         _check_memory(max(replicates if sizes else each, shadows), sum(bench.parameters.sizes))
         truth = Truth(bench, named.values(), reference, reference_draws)
@@ -189,12 +190,6 @@ def _check_memory(replicates: int, parameters: int) -> None:
             f"{replicates:,} gradients of {parameters:,} parameters are too many to hold at once. "
             f"Use replicates={most} or fewer."
         )
-
-
-def _progress_bar(total: int, show: bool) -> Any:
-    from tqdm import tqdm
-
-    return tqdm(total=total, disable=not show, unit="step", leave=False)
 
 
 def _notes(

@@ -16,8 +16,8 @@ from ..elbo.base import Estimator
 from ..elbo.mlmc import MLMCTraceELBO
 from ..elbo.replicates import Shadow
 from ..elbo.telescope import TelescopeELBO
-from ..engine.survey import private_randomness, seed_everything
 from ..errors import ModelError, NonFiniteError
+from ..generators import private_randomness, seed_everything
 from ..noise import mix
 from ..svi import SVI
 from . import statistics

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..elbo.rqmc import RQMCTraceELBO
-from ..engine.survey import seed_everything
+from ..generators import seed_everything
 from ..levels import at_level
 from . import statistics
 from .statistics import Estimate

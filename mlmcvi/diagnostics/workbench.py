@@ -15,10 +15,10 @@ from ..elbo.mc import MCTraceELBO
 from ..elbo.replicates import fresh, next_steps
 from ..elbo.sampled import SampledELBO
 from ..engine.call import Call
-from ..engine.density_owner import private_copy
+from ..engine.owner import private_copy
 from ..engine.parameters import Parameters
-from ..engine.survey import private_randomness, seed_everything
 from ..errors import ModelError
+from ..generators import private_randomness, seed_everything
 
 _DISCOVERY_DRAWS = 128  # a program that branches shows its parameters a few at a time
 

@@ -1,4 +1,8 @@
-"""What every estimator shares: Pyro's ``ELBO`` interface on top of one method, `estimate`."""
+"""What every estimator shares: Pyro's ``ELBO`` interface on top of one method, `estimate`.
+
+A subclass implements `_estimate` and `_value`, adds to ``evaluations``, and extends `state_dict`,
+`load_state_dict` and `reset` if it carries anything from step to step.
+"""
 
 import warnings
 from abc import abstractmethod
@@ -39,8 +43,9 @@ class Estimate:
 class Estimator(ELBO):
     """A Pyro loss that runs on the engine.
 
-    A subclass implements `_estimate` and `_value`, adds to ``evaluations``, and extends
-    `state_dict`, `load_state_dict` and `reset` if it carries anything from step to step.
+    Attributes:
+        evaluations: Single-draw gradient evaluations so far; a coupled draw counts two.
+        skipped: The steps skipped so far, because they were not finite.
     """
 
     def __init__(
@@ -131,6 +136,7 @@ class Estimator(ELBO):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the `state_dict` of an estimator that was built with the same arguments."""
         self.evaluations = state["evaluations"]
         self.skipped, self._skipped_in_a_row = state["skipped"]
         self._seeds.seed, self._seeds.position, self._loss_seeds.position = state["seeds"]

@@ -83,6 +83,7 @@ def _inductor(module: fx.GraphModule, examples: list[Tensor]) -> Any:
     output.meta["user_visible_output_idxs"] = list(range(len(output.args[0])))
     output.meta["original_output_strides"] = [x.meta["val"].stride() for x in output.args[0]]
     options = {"size_asserts": False, "compile_threads": 1, "alignment_asserts": False}
+    options["cpp.vec_isa_ok"] = True  # skips seconds of trial builds; the real one is checked
     with config.patch(options), V.set_fake_mode(mode), tracing(TracingContext(mode)):
         compiled: Any = compile_fx_inner(lowered, fakes, is_inference=True)
     return compiled.current_callable

@@ -5,12 +5,13 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from ..errors import NonFiniteError
+from ..generators import private_randomness
 from .call import Call
 from .checks import blame
 from .feed import Stale
 from .parameters import ancestors, leaves_of
 from .program import unobserved
-from .survey import Survey, private_randomness
+from .survey import Survey
 
 
 class NewParameters(Stale):

@@ -22,7 +22,7 @@ from torch import Tensor
 from ..errors import ModelError
 from .buffers import BatchedBuffers
 from .call import Call
-from .density_sites import DetachedData, batchable_safe_log, leaf_of
+from .density.sites import DetachedData, batchable_safe_log, leaf_of
 from .feed import Feed, Stale
 from .landing import landed
 

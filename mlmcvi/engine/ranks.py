@@ -15,6 +15,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor, distributed
 
 from ..errors import ModelError
+from ..generators import private_randomness
 from ..noise import mix
 from .call import Call
 from .core import Draws, Engine
@@ -23,7 +24,7 @@ from .movement import quick_movement
 from .program import Program, Site, sites, unobserved
 from .replay import Outdated, Run
 from .step import Carry, Outcome, Rule, Update, finish
-from .survey import Survey, private_randomness
+from .survey import Survey
 
 
 def join(split: str | None) -> "Ranks | None":

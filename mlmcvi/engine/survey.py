@@ -1,18 +1,17 @@
 """Runs a program eagerly, with validation, to learn what every backend needs to know about it."""
 
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
+from ..generators import private_randomness, seed_everything
 from ..noise import Noise, Seeds
 from .call import Call
 from .checks import GivenIndices, blame, check_densities, check_match, validating_sites
@@ -64,27 +63,6 @@ class Survey:
         seed = row_seed(row)
         seed_everything(seed)
         return Draw(self.program, Feed(self.layout, row, seed))
-
-
-def seed_everything(seed: int) -> None:
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
-
-
-@contextmanager
-def private_randomness() -> Iterator[None]:
-    """Leave the global generators of torch, NumPy and Python as the block found them."""
-    states = np.random.get_state(), random.getstate()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    try:
-        with torch.random.fork_rng(list(devices)):
-            yield
-    finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
 
 
 def survey(base: Program, call: Call, landing: bool, earlier: dict[str, Tensor]) -> Survey:

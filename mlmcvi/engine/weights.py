@@ -16,12 +16,13 @@ from pyro.poutine.subsample_messenger import _Subsample
 from torch import Tensor
 
 from ..errors import ModelError
+from ..generators import private_randomness, seed_everything
 from .call import Call
 from .feed import Feed, Stale, row_seed
 from .loop import NewParameters
 from .parameters import ancestors, leaves_of
 from .program import Draw, Program, Site, sites, trace_loss, unobserved, within_support
-from .survey import Survey, private_randomness, seed_everything
+from .survey import Survey
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
+from ..generators import private_randomness, seed_everything
 from ..noise import Noise
 from .call import Call
 from .feed import Feed, Layout
 from .landing import landed
 from .parameters import ancestors, leaves_of
 from .program import Site, _innermost, sites, unobserved
-from .survey import Survey, private_randomness, seed_everything
+from .survey import Survey
 from .weights import (
     Plate,
     Steered,

@@ -12,10 +12,10 @@ import torch
 from ..elbo.base import Estimator
 from ..engine import ranks
 from ..engine.call import Call
-from ..engine.density import Density
-from ..engine.density_owner import choose_seed, seeded
-from ..engine.density_probe import RandomDensity
+from ..engine.density.joint import Density
+from ..engine.density.probe import RandomDensity
 from ..errors import MlmcviWarning, ModelError, check_choice, check_float, check_int
+from ..generators import choose_seed, seeded
 from . import auto, storage
 from .gaussian import Gaussian
 from .growing import fit_gaussian

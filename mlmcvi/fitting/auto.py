@@ -8,11 +8,11 @@ import pyro
 from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal, init_to_value
 
-from ..engine.density import Density
-from ..engine.density_guided import row_latents
-from ..engine.density_plates import Minibatches, plates_like
-from ..engine.density_probe import RandomDensity, trial_point
-from ..engine.density_sites import Run, is_enumerated
+from ..engine.density.guided import row_latents
+from ..engine.density.joint import Density
+from ..engine.density.plates import Minibatches, plates_like
+from ..engine.density.probe import RandomDensity, trial_point
+from ..engine.density.sites import Run, is_enumerated
 from ..errors import ModelError
 from .problem import Problem
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..engine.density_map import Values
-from ..engine.density_sites import Run, plates_of
+from ..engine.density.mapper import Values
+from ..engine.density.sites import Run, plates_of
 
 CHAINS = 4
 """Draws are independent, but ArviZ's diagnostics expect several chains."""

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine import density_guided as guided
-from ..engine.density_map import Mapper, Values, chunk_for
-from ..engine.density_probe import Footprint
-from ..engine.density_sites import Run
+from ..engine.density import guided
+from ..engine.density.mapper import Mapper, Values, chunk_for
+from ..engine.density.probe import Footprint
+from ..engine.density.sites import Run
 from .problem import Problem
 
 

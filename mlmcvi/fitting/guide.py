@@ -9,9 +9,9 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from ..engine.density import Density
-from ..engine.density_draws import constrain
-from ..engine.density_plates import hidden
+from ..engine.density.draws import constrain
+from ..engine.density.joint import Density
+from ..engine.density.plates import hidden
 from .gaussian import Gaussian
 
 NAME = "_mlmcvi_latent"

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.density import Density
-from ..engine.density_gradients import Gradients
+from ..engine.density.gradients import Gradients
+from ..engine.density.joint import Density
 from ..engine.ranks import Ranks
 from ..levels import at_level
 from .gaussian import Array, Gaussian, Sample

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine import density_guided as guided
-from ..engine.density import Density
-from ..engine.density_map import Mapper, Values, chunk_for
-from ..engine.density_owner import seeded
-from ..engine.density_probe import Footprint
-from ..engine.density_sites import Run
+from ..engine.density import guided
+from ..engine.density.joint import Density
+from ..engine.density.mapper import Mapper, Values, chunk_for
+from ..engine.density.probe import Footprint
+from ..engine.density.sites import Run
+from ..generators import seeded
 from .gaussian import Gaussian, Sample, power_of_two
 from .guide import GaussianGuide
 from .problem import Model, Problem

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pyro
 import torch
 
-from ..engine.density_owner import Owner, private_copy, seeded
-from ..engine.density_plates import whole_plates
+from ..engine.density.plates import whole_plates
+from ..engine.owner import Owner, private_copy
 from ..engine.ranks import Ranks
+from ..generators import seeded
 from ..levels import at_level
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 from ..engine.ranks import Ranks
+from ..progress import progress_bar
 
 COLUMNS = ("step", "seconds", "draws", "elbo")
 QUIET_SECONDS = 1.0
@@ -48,9 +49,7 @@ class Progress:
         self.rows.append((self.steps, self.seconds, draws, elbo))
         if self.show and self.seconds > QUIET_SECONDS:
             if self._bar is None:
-                from tqdm.auto import tqdm
-
-                self._bar = tqdm(desc="fit", unit=" steps", initial=self.steps, leave=False)
+                self._bar = progress_bar(None, True, desc="fit", initial=self.steps, leave=False)
             self._bar.set_postfix_str(f"ELBO {elbo:.6g}, {draws} draws", refresh=False)
             self._bar.update(self.steps - self._bar.n)
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.density import Density
+from ..engine.density.joint import Density
 from ..errors import NonFiniteError
 from .gaussian import Gaussian, Sample, power_of_two
 

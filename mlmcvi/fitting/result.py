@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..engine.density_guided import row_latents
+from ..engine.density.guided import row_latents
 from ..errors import check_choice, check_int
 from ..multilevel.log_mean import LogMean, unbiased_log_mean
 from . import export, forward, plots, storage, summary

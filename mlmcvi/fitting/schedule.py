@@ -13,8 +13,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..engine.density_map import Values
-from ..engine.density_owner import Owner
+from ..engine.density.mapper import Values
+from ..engine.owner import Owner
 from ..errors import NonFiniteError
 from ..svi import SVI
 from .progress import Progress

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..engine.call import Call
-from ..engine.density_guided import survey
-from ..engine.density_plates import Minibatches
+from ..engine.density.guided import survey
+from ..engine.density.plates import Minibatches
 from .posterior import GuidedPosterior
 from .problem import Model, Problem
 

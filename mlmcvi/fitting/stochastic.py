@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..elbo.mlmc import MLMCTraceELBO
 from ..engine.call import Call
-from ..engine.density import Density
-from ..engine.density_guided import survey
-from ..engine.density_probe import RandomDensity
+from ..engine.density.guided import survey
+from ..engine.density.joint import Density
+from ..engine.density.probe import RandomDensity
 from ..errors import ModelError
 from ..svi import SVI
 from ..svi.batches import Batches

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 
 from .. import checkpoint
-from ..engine.density_guided import log_density_at, survey
-from ..engine.density_map import Values
-from ..engine.density_owner import seeded
-from ..engine.density_sites import Run
+from ..engine.density.guided import log_density_at, survey
+from ..engine.density.mapper import Values
+from ..engine.density.sites import Run
 from ..errors import CheckpointError
+from ..generators import seeded
 from . import auto
 from .gaussian import Gaussian
 from .posterior import GaussianPosterior, GuidedPosterior, Posterior

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..engine.density_draws import constrain
+from ..engine.density.draws import constrain
 from ..errors import ModelError
 from ..multilevel.tails import RELIABLE, pareto_k
 from .posterior import GaussianPosterior, Posterior

@@ -5,16 +5,14 @@
     hierarchy = Levels(lambda level: loss(solve(steps=10 * 2**level)), max_level=6)
 """
 
-import random
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from ..errors import check_float, check_int
+from ..generators import private_randomness, seed_everything
 
 
 class Hierarchy(Protocol):
@@ -177,7 +175,7 @@ class Levels:
         """Return the mean of the same ``size`` draws at each of ``levels``."""
         count, extra = (1, (size,)) if self._batched else (size, ())
         seeds = torch.randint(2**32, (count,), generator=generator, device=generator.device)
-        with _borrowed_generators():
+        with private_randomness():
             draws = [self._draw(list(levels), seed, extra) for seed in seeds.tolist()]
         if count == 1:
             return draws[0]
@@ -185,7 +183,7 @@ class Levels:
 
     def _draw(self, levels: list[int], seed: int, extra: tuple[int, ...]) -> list[Tensor]:
         def call(argument: Any) -> Any:
-            _seed_generators(seed)
+            seed_everything(seed)
             return self._fn(argument, *extra)
 
         losses = list(call(levels)) if self.reuse else [call(level) for level in levels]
@@ -195,26 +193,3 @@ class Levels:
                 f"but it returned {len(losses)}."
             )
         return [scalar(loss, [level]) for level, loss in zip(levels, losses, strict=True)]
-
-
-def _seed_generators(seed: int) -> None:
-    torch.default_generator.manual_seed(seed)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
-    np.random.seed(seed)
-    random.seed(seed)
-
-
-@contextmanager
-def _borrowed_generators() -> Iterator[None]:
-    """Put the global random generators back as they were."""
-    cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    try:
-        yield
-    finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
-        if cuda:
-            torch.cuda.set_rng_state_all(cuda)

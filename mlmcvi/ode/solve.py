@@ -8,10 +8,10 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
-from ..engine import ode_operator
 from ..engine.graph import Unrecordable
-from ..engine.ode_steps import METHODS, Field, Grid, unrolled
-from ..engine.ode_trace import is_readable, resolved
+from ..engine.ode import operator as ode_operator
+from ..engine.ode.steps import METHODS, Field, Grid, unrolled
+from ..engine.ode.trace import is_readable, resolved
 from ..errors import MlmcviWarning, ModelError, NonFiniteError, check_choice, check_int
 from ..levels import current_level
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from .. import plotting
 from ..errors import MlmcviWarning, NonFiniteError, check_int
 from ..multilevel import SingleTerm
+from ..progress import progress_bar
 from . import derivatives
 from .design import Design
 from .parallel import as_executor
@@ -118,14 +119,13 @@ def maximize_marginal(
     design.check(problem)
     derivatives.check_params(problem)
 
-    from tqdm import tqdm
-
     ascent = Ascent(problem, design, replicates, seeds, executor)
-    with tqdm(range(steps), disable=not progress, unit="step") as bar:
-        for _ in bar:
+    with progress_bar(steps, progress) as bar:
+        for _ in range(steps):
             ascent.step()
             shown = {n: f"{float(v):.4g}" for n, v in problem.params.items() if v.numel() == 1}
             bar.set_postfix(dict(list(shown.items())[:3]), refresh=False)
+            bar.update()
     result = ascent.result()
     if not result.converged:
         warnings.warn(

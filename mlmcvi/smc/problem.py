@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.particles import Target
+from ..engine.density.particles import Target
 from ..errors import ModelError, check_float, check_int
+from ..generators import choose_seed, private_randomness
 from . import weights
 
 Sampler = Callable[[int, dict[str, Tensor]], Mapping[str, Tensor]]
@@ -151,19 +152,13 @@ class Problem(Target):
 
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
     """Return the root of all random streams; without a seed, it follows ``pyro.set_rng_seed``."""
-    if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
-    return np.random.SeedSequence(check_int("seed", seed, 0))
+    return np.random.SeedSequence(choose_seed(seed))
 
 
 @contextlib.contextmanager
 def seeded(rng: np.random.Generator) -> Iterator[None]:
     """Seed torch's and NumPy's global generators from ``rng``, and restore them afterwards."""
-    state = np.random.get_state()
-    try:
-        with torch.random.fork_rng():
-            torch.manual_seed(int(rng.integers(2**62)))
-            np.random.seed(rng.integers(2**32, size=4))
-            yield
-    finally:
-        np.random.set_state(state)
+    with private_randomness():
+        torch.manual_seed(int(rng.integers(2**62)))
+        np.random.seed(rng.integers(2**32, size=4))
+        yield

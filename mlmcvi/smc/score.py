@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..errors import MlmcviWarning, check_int
 from ..multilevel import SingleTerm
+from ..progress import progress_bar
 from . import derivatives
 from .design import Design, decay_rate
 from .parallel import as_executor, run_tasks
@@ -111,10 +112,8 @@ def marginal_score(
     estimator, sample = design.estimator(problem, rng)
     derivatives.check_gradients(problem, sample.thinned(16, rng).z[0], rng)
 
-    from tqdm import tqdm
-
     tally = Tally(estimator, problem.cost)
-    with tqdm(total=replicates, disable=not progress, unit="replicate") as bar:
+    with progress_bar(replicates, progress, "replicate") as bar:
         for batch in batches(estimator, replicates, design.batch(estimator), seeds, executor):
             tally.add(batch)
             bar.update(len(batch.levels))

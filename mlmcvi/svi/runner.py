@@ -3,7 +3,6 @@
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from ..engine.optimisers import Fused, fuse
 from ..engine.parameters import Parameters
 from ..engine.replay import Outdated, Run
 from ..engine.survey import Survey
+from ..progress import progress_bar
 from . import saving
 from .batches import Batches
 from .history import History
@@ -54,7 +54,7 @@ class Runner:
 
     def go(self, progress: bool) -> None:
         total, losses, shown = self._run.steps_left, self.history.losses, 0.0
-        with _progress_bar(total, progress) as bar, self._interrupts_deferred():
+        with progress_bar(total, progress) as bar, self._interrupts_deferred():
             try:
                 while len(losses) < total and self._step(total - len(losses)):
                     if progress and losses and self.history.seconds[-1] > shown + _REFRESH_SECONDS:
@@ -198,11 +198,3 @@ class Runner:
         finally:
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _progress_bar(total: int, show: bool) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
-
-    return tqdm(total=total, disable=not show, unit="step")

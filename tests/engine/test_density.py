@@ -12,8 +12,8 @@ from pyro.distributions import constraints
 from pyro.infer import TraceEnum_ELBO, config_enumerate
 
 from mlmcvi import ModelError, at_level, current_level
-from mlmcvi.engine.density import Density
-from mlmcvi.engine.density_probe import RandomDensity
+from mlmcvi.engine.density.joint import Density
+from mlmcvi.engine.density.probe import RandomDensity
 from tests.pyro_programs import CASES
 
 Y = torch.tensor([-2.1, -1.7, 0.2, 1.9, 2.4, 2.2])

@@ -6,7 +6,7 @@ from pyro.distributions import constraints
 from torch.autograd.function import once_differentiable
 
 from mlmcvi import ModelError, current_level
-from mlmcvi.engine.particles import Target
+from mlmcvi.engine.density.particles import Target
 
 Z = torch.linspace(-1, 1, 5)[:, None]
 

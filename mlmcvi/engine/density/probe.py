@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import IndependentTransform, Transform
 from torch.overrides import TorchFunctionMode
 
-from ..errors import ModelError
-from .density_sites import Chooser, Message, Run, Site, plates_of, support_of, tensors_in
-from .density_terms import Care
+from ...errors import ModelError
+from .sites import Chooser, Message, Run, Site, plates_of, support_of, tensors_in
+from .terms import Care
 
 
 class RandomDensity(ModelError):

@@ -18,21 +18,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from ..errors import ModelError
-from . import density_probe as probe
-from .density_draws import constrain, draw_discrete, draw_prior
-from .density_guided import reported
-from .density_map import NUMERICAL, Mapper, Values, chunk_for
-from .density_sites import (
-    Chooser,
-    Message,
-    Run,
-    is_deterministic,
-    is_enumerated,
-    nesting_of,
-    run_model,
-)
-from .density_terms import reason_of, totals
+from ...errors import ModelError
+from . import probe
+from .draws import constrain, draw_discrete, draw_prior
+from .guided import reported
+from .mapper import NUMERICAL, Mapper, Values, chunk_for
+from .sites import Chooser, Message, Run, is_deterministic, is_enumerated, nesting_of, run_model
+from .terms import reason_of, totals
 
 ATTEMPTS = 24
 

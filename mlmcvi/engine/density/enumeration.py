@@ -9,7 +9,7 @@ from pyro.ops.contract import contract_to_tensor
 from pyro.poutine import Trace
 from torch import Tensor
 
-from .density_sites import Message, is_enumerated
+from .sites import Message, is_enumerated
 
 
 def sum_out(

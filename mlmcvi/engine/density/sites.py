@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import ExpTransform, Transform, biject_to, constraints
 from torch.overrides import TorchFunctionMode
 
-from ..errors import ModelError
+from ...errors import ModelError
 
 Message = dict[str, Any]
 Chooser = Callable[[Message, Transform], Tensor]

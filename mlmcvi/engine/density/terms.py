@@ -12,9 +12,9 @@ from pyro.distributions import MaskedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
-from ..errors import ModelError
-from .density_enum import sum_out
-from .density_sites import Message, Run, is_deterministic
+from ...errors import ModelError
+from .enumeration import sum_out
+from .sites import Message, Run, is_deterministic
 
 
 def fill_masked(msg: Message) -> Tensor:

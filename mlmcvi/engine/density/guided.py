@@ -12,11 +12,11 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..errors import ModelError
-from .density_draws import OwnNoise, draw_discrete
-from .density_map import Values
-from .density_sites import Message, Run, is_deterministic, nesting_of, run_model
-from .density_terms import Care, totals
+from ...errors import ModelError
+from .draws import OwnNoise, draw_discrete
+from .mapper import Values
+from .sites import Message, Run, is_deterministic, nesting_of, run_model
+from .terms import Care, totals
 
 Program = Callable[[], Any]
 

@@ -11,12 +11,12 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Transform, constraints, transform_to
 
-from ..errors import ModelError
-from ..levels import at_level
-from .density import Density
-from .density_map import chunk_for
-from .density_probe import Footprint
-from .density_sites import Message, Run, leaf_of
+from ...errors import ModelError
+from ...levels import at_level
+from .joint import Density
+from .mapper import chunk_for
+from .probe import Footprint
+from .sites import Message, Run, leaf_of
 
 
 class Target:

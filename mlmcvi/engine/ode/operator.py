@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .ode_steps import Field, Grid
-from .ode_system import System
-from .ode_trace import Program, Trace, foreign_transform, is_batched, trace_field
-from .recorder import Unrecordable
+from ..recorder import Unrecordable
+from .steps import Field, Grid
+from .system import System
+from .trace import Program, Trace, foreign_transform, is_batched, trace_field
 
 MAX_VARIANTS = 16  # programs that differ only in constants; past it, building does not repay
 

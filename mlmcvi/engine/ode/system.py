@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from .compiled import Uncompilable
-from .graph import Graph, agree, record
-from .ode_native import NativeLoop
-from .ode_steps import METHODS, Grid, step, unrolled
-from .ode_trace import Trace
-from .recorder import Unrecordable, interpret, trace
+from ..compiled import Uncompilable
+from ..graph import Graph, agree, record
+from ..recorder import Unrecordable, interpret, trace
+from .native import NativeLoop
+from .steps import METHODS, Grid, step, unrolled
+from .trace import Trace
 
 T = TypeVar("T")
 

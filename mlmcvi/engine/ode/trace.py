@@ -20,9 +20,9 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
-from .ode_steps import Field
-from .recorder import Unrecordable
-from .state import Watch
+from ..recorder import Unrecordable
+from ..state import Watch
+from .steps import Field
 
 _METADATA = {"shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__"}
 _METADATA |= {"dtype", "device", "is_floating_point", "is_complex", "is_cuda", "is_sparse"}

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from .recorder import Unrecordable
+from ..recorder import Unrecordable
 
 MAX_EXPRESSIONS = 6000  # beyond this, compiling takes seconds and torch's own kernels catch up
 

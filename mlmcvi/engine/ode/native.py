@@ -18,10 +18,10 @@ from string import Template
 import torch
 from torch import Tensor
 
-from .compiled import Uncompilable
-from .graph import Graph
-from .ode_scalars import to_c
-from .ode_steps import Grid
+from ..compiled import Uncompilable
+from ..graph import Graph
+from .scalars import to_c
+from .steps import Grid
 
 MAX_STATES = 128
 MAX_INPUTS = 2048

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
-from ..errors import ModelError
-from .density_map import MAX_CHUNK, Mapper, Values
-from .density_plates import hidden
-from .density_probe import from_prior, zeros_for
-from .density_sites import Chooser, DetachedData, Message, Run, Site, is_enumerated
+from ...errors import ModelError
+from .mapper import MAX_CHUNK, Mapper, Values
+from .plates import hidden
+from .probe import from_prior, zeros_for
+from .sites import Chooser, DetachedData, Message, Run, Site, is_enumerated
 
 BLANKS = (torch.empty, torch.empty_like, Tensor.new_empty, Tensor.new)
 

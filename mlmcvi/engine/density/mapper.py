@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from .density_sites import batchable_safe_log
+from .sites import batchable_safe_log
 
 CHUNK_BYTES = 32 * 2**20
 """About how much memory the draws that are evaluated together may take."""

@@ -6,10 +6,10 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from .density import Density
-from .graph import Graph, Unrecordable, agree, record
-from .parameters import Parameters
-from .state import Watch
+from ..graph import Graph, Unrecordable, agree, record
+from ..parameters import Parameters
+from ..state import Watch
+from .joint import Density
 
 RECORD_AFTER = 24
 """Eager calls of one shape before it is recorded: about what a recording costs."""

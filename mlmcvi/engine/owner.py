@@ -12,12 +12,10 @@ from pyro.infer.autoguide import AutoGuide
 from pyro.poutine import Trace
 from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.messenger import Messenger
-from pyro.util import get_rng_state, set_rng_state
 from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 
-from ..errors import check_int
-from .density_sites import Message, leaf_of, tensors_in
+from .density.sites import Message, leaf_of, tensors_in
 
 
 class Owner:
@@ -140,24 +138,3 @@ def private_copy(guide: Callable[..., Any]) -> Callable[..., Any]:
                 memo[id(value)] = weakref.ref(memo[id(value())])
         vars(memo[id(module)]).update(copy.deepcopy(fields, memo))
     return memo[id(guide)]
-
-
-def choose_seed(seed: int | None) -> int:
-    """Return ``seed``, or for None one drawn from torch's global generator."""
-    return (
-        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_int("seed", seed, 0)
-    )
-
-
-@contextmanager
-def seeded(seed: int | None) -> Iterator[None]:
-    """Seed the global generators for a block, and then put them back as they were."""
-    seed = choose_seed(seed)
-    state = get_rng_state()
-    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    try:
-        with torch.random.fork_rng(devices=gpus):
-            pyro.set_rng_seed(seed % (2**32 - 5))
-            yield
-    finally:
-        set_rng_state(state)

@@ -1,0 +1,1 @@
+"""A model's log-density for many draws at once, as `fit` and the samplers need it."""
