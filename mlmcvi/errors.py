@@ -1,6 +1,8 @@
 """The package's exceptions, and argument checks whose messages name the argument and the fix."""
 
 import math
+import sys
+import traceback
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -26,6 +28,18 @@ class ReplayError(RuntimeError):
 
 class CheckpointError(ValueError):
     """A saved file is damaged, too new, or belongs to another model."""
+
+
+def brief(error: BaseException) -> str:
+    """Return an error's first sentence, and the last line of the user's code that it passed."""
+    sentence = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
+    where = ""
+    for link in filter(None, [error, error.__cause__]):  # Pyro raises some errors anew
+        for frame, line in traceback.walk_tb(link.__traceback__):
+            package = str(frame.f_globals.get("__name__")).partition(".")[0]
+            if package not in {"mlmcvi", "pyro", "torch", *sys.stdlib_module_names}:
+                where = f", in {frame.f_code.co_name} at line {line}"
+    return f"{type(error).__name__}{where}: {sentence}"
 
 
 def check_int(name: str, value: Any, minimum: int = 1, maximum: int | None = None) -> int:

@@ -85,3 +85,16 @@ def normal_model(y):
     z = pyro.sample("z", dist.Normal(0.0, 1.0))
     with pyro.plate("rows", len(y)):
         pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+
+
+def normalised_regression():
+    """Return a network with running statistics, a model that holds it in a closure, and data."""
+    net = torch.nn.Sequential(torch.nn.BatchNorm1d(1), torch.nn.Linear(1, 1))
+    x = torch.linspace(40, 60, 16)[:, None]
+
+    def model(x, y):
+        pyro.module("net", net)
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.Normal(net(x)[:, 0], 0.1), obs=y)
+
+    return net, model, (x, (x[:, 0] - 50) / 10)

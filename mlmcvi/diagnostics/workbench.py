@@ -1,7 +1,7 @@
 """A model and guide that can be fitted and measured again and again, and left as they were."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ from ..elbo.mc import MCTraceELBO
 from ..elbo.replicates import fresh, next_steps
 from ..elbo.sampled import SampledELBO
 from ..engine.call import Call
+from ..engine.modules import buffers_kept
 from ..engine.owner import private_copy
 from ..engine.parameters import Parameters
 from ..errors import ModelError
@@ -37,7 +38,7 @@ class Workbench:
     call: Call
     parameters: Parameters
     _start: Tensor
-    _buffers: dict[int, tuple[Tensor, Tensor]]
+    _rewind_buffers: Callable[[], None]
     _originals: tuple[Model, Model]
 
     def fresh(self, elbo: Any) -> Any:
@@ -49,7 +50,7 @@ class Workbench:
         self.parameters.write(self._start)
         for leaf in self.parameters.leaves:
             leaf.grad = None
-        _restore(self._buffers)
+        self._rewind_buffers()
 
     def slices(self) -> Iterator[tuple[str, slice]]:
         """Yield each parameter's name and its place in a flat gradient."""
@@ -111,37 +112,25 @@ class Workbench:
 @contextmanager
 def workbench(model: Model, guide: Model, call: Call, seed: int) -> Iterator[Workbench]:
     """Yield a `Workbench`; then restore parameters, gradients, buffers and generators."""
-    store, buffers = pyro.get_param_store(), dict[int, tuple[Tensor, Tensor]]()
+    store = pyro.get_param_store()
     shared = model, guide
     if isinstance(guide, torch.nn.Module) and next(guide.parameters(), None) is None:
         # An AutoGuide's first call would create its parameters, from our random numbers.
         guide = private_copy(guide)
 
-    def remember(module: torch.nn.Module, _: Any) -> None:
-        for buffer in module.buffers():
-            buffers.setdefault(id(buffer), (buffer, buffer.clone()))
-
     with ExitStack() as stack:
         stack.enter_context(private_randomness())
         stack.enter_context(store.scope(store.get_state()))
         stack.enter_context(torch.enable_grad())
-        stack.callback(_restore, buffers)
+        rewind_buffers = stack.enter_context(buffers_kept(model, guide))
         seed_everything(seed)
-        with torch.nn.modules.module.register_module_forward_pre_hook(remember):
-            parameters = next_steps(MCTraceELBO(_DISCOVERY_DRAWS), model, guide, call, 1)[0]
+        parameters = next_steps(MCTraceELBO(_DISCOVERY_DRAWS), model, guide, call, 1)[0]
         if not parameters.leaves:
             raise ModelError("The model and guide have no parameters, so no gradient to compare.")
         for leaf in parameters.leaves:
             stack.callback(setattr, leaf, "grad", leaf.grad)
         start = parameters.read()
         stack.enter_context(parameters.swapped(start))
-        bench = Workbench(model, guide, call, parameters, start, buffers, shared)
+        bench = Workbench(model, guide, call, parameters, start, rewind_buffers, shared)
         bench.rewind()
         yield bench
-
-
-def _restore(buffers: dict[int, tuple[Tensor, Tensor]]) -> None:
-    with torch.no_grad():
-        for buffer, saved in buffers.values():
-            if not torch.equal(buffer, saved):
-                buffer.copy_(saved)

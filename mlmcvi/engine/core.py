@@ -14,6 +14,7 @@ from .call import Call
 from .draws import Draws, chunks, filled, pieces_of, recorded_width
 from .feed import Stale
 from .graph import Unrecordable
+from .modules import buffers_kept
 from .movement import quick_movement
 from .program import Program, outer_handlers
 from .replay import Outdated, Replay, Run
@@ -224,7 +225,7 @@ class Engine:
             warnings.warn(f"backend={self.backend!r} {outcome}: {reason}.", MlmcviWarning, 2)
 
     def _survey(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), buffers_kept(self.program.model, self.program.guide):
             found = survey(self.program, call, self._landing, earlier)
             if not found.no_vmap and self.backend != "loop":
                 found.no_vmap = vmap.objection(found, call)

@@ -1,6 +1,7 @@
 """Keeps a fit's parameters and random numbers apart from everybody else's."""
 
 import copy
+import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from torch.distributions import constraints, transform_to
 
 from .density.sites import Message, leaf_of, tensors_in
+from .modules import Buffers
 
 
 class Owner:
@@ -27,14 +29,10 @@ class Owner:
 
     def __init__(self, *programs: Any) -> None:
         self.leaves: dict[str, Tensor] = {}
-        self._buffers: dict[str, Tensor] = {}
+        self._buffers = Buffers(*programs)
         self._store: dict[str, Any] = {"params": {}, "constraints": {}}
         self._ours: dict[int, tuple[Tensor, Tensor]] = {}
         self._theirs: dict[int, tuple[Tensor, Tensor, Tensor | None]] | None = None
-        for index, program in enumerate(programs):
-            module = getattr(program, "__self__", program)
-            if isinstance(module, nn.Module):
-                self._buffers |= {f"{index}.{name}": x for name, x in module.named_buffers()}
 
     @contextmanager
     def active(self, *, lending: bool = False) -> Iterator[None]:
@@ -44,9 +42,13 @@ class Owner:
             return
         self._theirs = {}
         try:
-            for leaf in [*self.leaves.values(), *self._buffers.values()]:
+            for leaf in self._tensors().values():
                 self._borrow(leaf)
-            with pyro.get_param_store().scope(self._store), _Watcher(self, lending):
+            with (
+                pyro.get_param_store().scope(self._store),
+                self._buffers.watching(self._borrow),
+                _Watcher(self, lending),
+            ):
                 yield
         finally:
             for key, (leaf, data, grad) in self._theirs.items():
@@ -66,12 +68,12 @@ class Owner:
     def values(self) -> dict[str, Tensor]:
         """Return a copy of each parameter's unconstrained value, and of each module buffer."""
         with self.active():
-            return {name: x.detach().clone() for name, x in (self.leaves | self._buffers).items()}
+            return {name: x.detach().clone() for name, x in self._tensors().items()}
 
     def assign(self, values: Mapping[str, Tensor]) -> None:
         """Set some of the tensors that `values` lists."""
         with self.active(), torch.no_grad():
-            tensors = self.leaves | self._buffers
+            tensors = self._tensors()
             for name, value in values.items():
                 tensors[name].copy_(value)
 
@@ -86,6 +88,20 @@ class Owner:
     def holds(self, tensor: Any) -> bool:
         """Tell whether a tensor is one whose value is swapped now."""
         return id(tensor) in (self._theirs or {})
+
+    def collapsed(self) -> list[str]:
+        """While `active`, name the positive parameters that have shrunk a billionfold."""
+        theirs = self._theirs or {}
+        known = pyro.get_param_store().get_state()["constraints"]
+        return [
+            name
+            for name, leaf in self.leaves.items()
+            if getattr(known.get(name), "base_constraint", known.get(name)) is constraints.positive
+            and (theirs[id(leaf)][1] - leaf.detach() > math.log(1e9)).any()
+        ]
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return self.leaves | self._buffers.named()
 
     def _borrow(self, leaf: Tensor) -> None:
         assert self._theirs is not None

@@ -1,7 +1,7 @@
 """One draw of a model and guide: the loss whose gradient is ``Trace_ELBO``'s, on given noise."""
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +20,9 @@ from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
 from ..errors import ModelError
-from .buffers import BatchedBuffers
+from .batchable import BatchedWrites, DetachedData, batchable_safe_log
 from .call import Call
-from .density.sites import DetachedData, batchable_safe_log, leaf_of
+from .density.sites import leaf_of
 from .feed import Feed, Stale
 from .landing import landed
 
@@ -61,7 +61,9 @@ class Draw(Messenger):
         """Return a scalar that estimates the loss, and whose gradient estimates its gradient."""
         if self.program.plate_nesting is not None:
             return self._enumerated_loss(call)
-        return trace_loss(*self.traces(call), check_data=self.program.check_data)
+        traces = self.traces(call)
+        with self.writing():
+            return trace_loss(*traces, check_data=self.program.check_data)
 
     def traces(self, call: Call) -> tuple[Any, Any]:
         """Return the model's trace and the guide's, without log-densities."""
@@ -90,6 +92,11 @@ class Draw(Messenger):
             and not isinstance(_innermost(site["fn"]), dist.Delta)
         }
 
+    def writing(self) -> AbstractContextManager[Any]:
+        """Return the mode, if it needs one, in which the program can write in place under vmap."""
+        writes = self.program.writes_in_place and self.feed.seed is None
+        return BatchedWrites(self.feed.row) if writes else nullcontext()
+
     def _enumerated_loss(self, call: Call) -> Tensor:
         program = self.program
         elbo = TraceEnum_ELBO(1, program.plate_nesting, strict_enumeration_warning=False)
@@ -101,9 +108,7 @@ class Draw(Messenger):
     def _running(self) -> Iterator[None]:
         # Watching every operation is slow, and vmap refuses any sampler that goes unreplaced.
         everywhere = self.feed.seed is not None or self.feed.layout.outside_sites
-        writes = self.program.writes_in_place and self.feed.seed is None
-        buffers = BatchedBuffers(self.feed.row) if writes else nullcontext()
-        with self, buffers, self.feed.active() if everywhere else nullcontext():
+        with self, self.writing(), self.feed.active() if everywhere else nullcontext():
             yield
 
     def _pyro_param(self, msg: Site) -> None:

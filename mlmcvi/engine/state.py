@@ -25,9 +25,10 @@ Reader = Callable[[], Any]
 
 
 class Watch:
-    """Remembers the closures, globals and attributes that ``roots`` can reach."""
+    """Remembers the closures, globals and attributes that ``roots`` can reach, and the modules."""
 
     def __init__(self, *roots: Any) -> None:
+        self.modules: list[torch.nn.Module] = []
         self._links: list[tuple[str, Reader, Any]] = []
         self._contents: list[tuple[str, Reader, Any]] = []
         self._generators: list[tuple[str, Reader, Any]] = []
@@ -66,6 +67,8 @@ class Watch:
         if isinstance(item, _GENERATORS):
             self._generators.append((name, lambda: _position(item), _position(item)))
             return []
+        if isinstance(item, torch.nn.Module):
+            self.modules.append(item)
         if content := _content(item):
             self._contents.append((name, content, content()))
         children = [(f"{name}.{key}", read, read()) for key, read in _links(item)]

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import brief
 from . import loop
 from .call import Call
 from .feed import Feed, Stale
@@ -50,12 +51,11 @@ def latents(survey: Survey, call: Call, points: Tensor, rows: Tensor) -> list[Te
 def objection(survey: Survey, call: Call) -> str | None:
     """Say why vmap cannot run the program, or return None, with the survey set up for it."""
     plain = survey.program
-    if (reason := _difference_from_loop(survey, call)) is None:
-        return None
-    survey.program = replace(plain, writes_in_place=True)
     if _difference_from_loop(survey, call) is None:
         return None
-    survey.program = plain
+    survey.program = replace(plain, writes_in_place=True)
+    if reason := _difference_from_loop(survey, call):
+        survey.program = plain
     return reason
 
 
@@ -101,8 +101,5 @@ def _map(survey: Survey, values: list[Tensor], bits: Tensor, run: Callable[[Draw
         except (Stale, Unrecordable):
             raise
         except Exception as error:  # if the fault is the program's own, the loop raises it again
-            summary = str(error).strip().partition("\n")[0].partition(". ")[0][:200]
-            raise Stale(
-                f"vmap cannot run the program ({type(error).__name__}: {summary})"
-            ) from error
+            raise Stale(f"vmap cannot run the program ({brief(error)})") from error
     return [x[None] for x in result] if isinstance(result, list) else result[None]

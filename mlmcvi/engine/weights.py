@@ -201,7 +201,13 @@ class Weights:
         draw = Steered(survey.program, feed, known, plate=structure.plate, rows=rows)
         model, guide = draw.traces(self.call)
         self._check_scales(model, guide)
-        log_q = self._sum(guide, row)
+        with draw.writing():
+            result = self._terms(draw, model, guide, row)
+        self._check_parameters(draw, result)
+        return result
+
+    def _terms(self, draw: Steered, model: Any, guide: Any, row: Tensor) -> dict[str, Tensor]:
+        structure, log_q = self.structure, self._sum(guide, row)
         result = {"log_weight": self._sum(model, row) - log_q}
         if structure.outside:
             result["outside"] = sum(
@@ -214,7 +220,6 @@ class Weights:
             result["held"] = self._sum(again, row) - log_q.detach()
         if torch.is_grad_enabled() and any(structure.guide_only) and not structure.doubly:
             result["elbo"] = trace_loss(model, guide)
-        self._check_parameters(draw, result)
         return result
 
     def _sum(self, trace: Any, row: Tensor) -> Tensor:

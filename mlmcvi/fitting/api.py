@@ -87,7 +87,8 @@ def fit(
         if fitted is None:
             fitted = fit_stochastic(problem, options, counter, batches)
         with problem.reading(None):
-            verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights)
+            collapsed = problem.owner.collapsed()
+            verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights, collapsed)
     for text in verdict.warnings:
         warnings.warn(text, MlmcviWarning, stacklevel=2)
     record = storage.Record(fitted.method, seed, verdict, counter.rows, fitted.family)

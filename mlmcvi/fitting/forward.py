@@ -1,6 +1,7 @@
 """Runs a fitted model forward from posterior draws: predictions, and the likelihood of the data."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from ..engine.density.mapper import Mapper, Values, chunk_for
 from ..engine.density.probe import Footprint
 from ..engine.density.sites import Run
 from .problem import Problem
+
+_LOOP = 4  # fewer numbered sites are more likely to be different outcomes
 
 
 def latents(example: Run, draws: Values, without: Collection[str] = ()) -> Values:
@@ -25,9 +28,11 @@ def observations(example: Run) -> Values:
     return {name: torch.as_tensor(msg["value"]) for name, msg in sites if guided.is_data(msg)}
 
 
-def predict(model: Callable[[], Any], values: Values, size: int) -> Values:
+def predict(
+    model: Callable[[], Any], values: Values, size: int, extend: Collection[str] = ()
+) -> Values:
     """Return a draw of every other site for each draw of ``values``."""
-    return _each(lambda row, zero: guided.predicted(model, row, zero), values, size)
+    return _each(lambda row, zero: guided.predicted(model, row, extend, zero), values, size)
 
 
 def log_likelihood(problem: Problem, example: Run, values: Values, size: int) -> Values:
@@ -36,19 +41,19 @@ def log_likelihood(problem: Problem, example: Run, values: Values, size: int) ->
     return _each(lambda row, zero: guided.pointwise(problem.call, row, names), values, size)
 
 
-def same_rows(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
-    """Tell whether arguments are those of the fit, with some perhaps left out or None."""
-    pairs = [*zip(args, problem.args, strict=False)]
-    pairs += [(value, problem.kwargs.get(name)) for name, value in kwargs.items()]
-    return len(args) <= len(problem.args) and all(_same(*pair) for pair in pairs)
-
-
-def _same(new: Any, old: Any) -> bool:
-    if new is None or new is old:
-        return True
-    if isinstance(new, Tensor) and isinstance(old, Tensor):
-        return torch.equal(new, old)
-    return isinstance(new, int | float | str) and isinstance(old, int | float | str) and new == old
+def stacked(values: Values, dim: int) -> Values:
+    """Join sites that a loop has numbered, such as ``y_0`` to ``y_9``, into one named ``y``."""
+    groups: dict[str, list[str]] = {}
+    for name in values:
+        groups.setdefault(re.sub(r"[\W_]*\d+\W*", "", name), []).append(name)
+    result = {}
+    for stem, names in groups.items():
+        alike = len({values[name].shape for name in names}) == 1
+        if len(names) >= _LOOP and alike and stem and stem not in values:
+            result[stem] = torch.stack([values[name] for name in names], dim)
+        else:
+            result |= {name: values[name] for name in names}
+    return result
 
 
 def _each(fn: Callable[[Values, Tensor], Values], values: Values, size: int) -> Values:

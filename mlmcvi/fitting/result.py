@@ -3,14 +3,14 @@
 import html
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..engine.density.guided import row_latents
 from ..errors import check_choice, check_int
 from ..multilevel.log_mean import LogMean, unbiased_log_mean
-from . import export, forward, plots, storage, summary
+from . import export, forward, plots, rows, storage, summary
 from .posterior import GaussianPosterior, Posterior, affordable_draws
 from .problem import Problem
 from .progress import COLUMNS
@@ -97,13 +97,15 @@ class Fit:
         *args: Any,
         num_samples: int = 1000,
         redraw: Sequence[str] | None = None,
+        extend: Sequence[str] = (),
         model_kwargs: Mapping[str, Any] | None = None,
         seed: int | None = None,
     ) -> dict[str, Tensor]:
         """Simulate the model on ``args`` from posterior draws; without any, on the fitted data.
 
         Observed sites are drawn anew, whatever is passed for them. For new rows, the latents in
-        the rows' plate are drawn from the model; ``redraw`` names those sites yourself.
+        the rows' plate are drawn from the model; ``redraw`` names those sites yourself. Sites in
+        ``extend`` keep their fitted entries and draw only later ones, as a forecast needs.
 
         Returns:
             ``{site: tensor[num_samples, ...]}`` for each observed, deterministic and redrawn site.
@@ -114,12 +116,14 @@ class Fit:
             args, kwargs = problem.args, problem.kwargs
         with problem.reading(seed):
             example, draws = self._posterior.example(), self._posterior.draw(size)
-            if redraw is not None:
-                fresh = set(summary.select(forward.latents(example, draws), redraw))
+            latents = forward.latents(example, draws)
+            grown = summary.select(latents, extend)
+            if redraw is None:
+                fresh = rows.to_redraw(problem, example, args, kwargs, grown)
             else:
-                fresh = set() if forward.same_rows(problem, args, kwargs) else row_latents(example)
+                fresh = set(summary.select(latents, redraw)) - set(grown)
             values = forward.latents(example, draws, fresh)
-            return forward.predict(lambda: problem.model(*args, **kwargs), values, size)
+            return forward.predict(lambda: problem.model(*args, **kwargs), values, size, grown)
 
     def log_evidence(
         self, *, replicates: int = 128, num_particles: int = 64, seed: int | None = None
@@ -151,9 +155,9 @@ class Fit:
             observed = forward.observations(self._posterior.example())
             size = affordable_draws(self._posterior, 4096, _SUMMARY_BYTES)
         if "predictive" in kinds and observed:
-            panels += plots.predictive(
-                observed, self.predict(num_samples=plots.REPLICATES, seed=seed)
-            )
+            simulated = self.predict(num_samples=plots.REPLICATES, seed=seed)
+            replicates = forward.stacked({k: x for k, x in simulated.items() if k in observed}, 1)
+            panels += plots.predictive(forward.stacked(observed, 0), replicates)
         if "marginals" in kinds:
             draws = self.sample(size, seed=seed)
             panels += plots.marginals({name: draws[name] for name in summary.select(draws, sites)})
@@ -170,12 +174,17 @@ class Fit:
             example, draws = self._posterior.example(), self._posterior.draw(size)
             values, observed = forward.latents(example, draws), forward.observations(example)
             predicted = forward.predict(self._problem.call, values, size)
-            groups = {
-                "posterior": draws,
-                "posterior_predictive": {name: predicted[name] for name in observed},
-                "log_likelihood": forward.log_likelihood(self._problem, example, values, size),
-            }
-        return export.to_arviz(example, groups, observed)
+            likelihood = forward.log_likelihood(self._problem, example, values, size)
+        groups = {
+            "posterior": draws,
+            "posterior_predictive": forward.stacked({k: predicted[k] for k in observed}, 1),
+            "log_likelihood": forward.stacked(likelihood, 1),
+        }
+        return export.to_arviz(example, groups, forward.stacked(observed, 0))
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Return a context in which your modules and ``pyro.param`` have the fitted values."""
+        return self._problem.owner.active()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, but not the model or the data, to one file that `load` reads."""

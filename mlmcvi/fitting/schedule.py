@@ -149,7 +149,9 @@ class Schedule:
             self._setbacks += 1
             self.progress.report(0, -math.inf, len(self.svi.history) + 1)
             if self._setbacks > SETBACKS:
-                raise _Stop(f"smaller rates did not help: {str(error).rstrip('.')}") from error
+                cause = str(error).partition(". The parameters")[0].rstrip(".")
+                advice = "Try other starting values, or priors whose density is bounded"
+                raise _Stop(f"smaller rates did not help: {cause}. {advice}") from error
             self.owner.assign(self._safe)
             self._best = self._safe
             self._scale_rates(0.2)

@@ -32,7 +32,10 @@ class Verdict:
 
 
 def judge(
-    posterior: Posterior, outcome: Outcome, minibatch_weights: torch.Tensor | None
+    posterior: Posterior,
+    outcome: Outcome,
+    minibatch_weights: torch.Tensor | None,
+    collapsed: list[str],
 ) -> Verdict:
     """Return the verdict. Weights from minibatches give the ELBO, but say nothing of tails."""
     weights = minibatch_weights
@@ -52,10 +55,15 @@ def judge(
         )
     elif invalid := _invalid_draw(posterior):
         notes.append(f"Some posterior draws fail Pyro's validation. {invalid}")
+    if collapsed:
+        notes.append(
+            f"The parameter {collapsed[0]!r} has collapsed to zero, so the ELBO may have no "
+            "maximum. Give it a prior or a lower bound; if the model has its own guide, pass that."
+        )
     if outcome.rivals:
         notes.append(_rivals(outcome.rivals))
-    if shape > RELIABLE:
-        notes.append(_heavy_tail(posterior, shape, weights))
+    if shape > RELIABLE and (heavy := _heavy_tail(posterior, shape, weights)):
+        notes.append(heavy)
     if minibatch_weights is None and (narrow := _too_narrow(posterior, weights)):
         notes.append(narrow)
     return Verdict(outcome.trouble is None, elbo, stderr, shape, notes)
@@ -114,6 +122,12 @@ def _rivals(rivals: list[tuple[str, float]]) -> str:
         f"The starts found {len(rivals) + 1} different optima, and this fit is the best. The next "
         f"differs most in {site!r}, and its ELBO is {max(0.0, shortfall):.1f} lower"
     )
+    if shortfall < 0.5:
+        return (
+            f"{found}. If they differ only in the labels of components, this fit stands for one "
+            "labelling and its predictions hold. Otherwise it leaves out mass: compare fits from "
+            "different init= values."
+        )
     if shortfall < 7:
         return (
             f"{found}, so the posterior has mass that this fit leaves out. Remove any symmetry, "
@@ -122,9 +136,11 @@ def _rivals(rivals: list[tuple[str, float]]) -> str:
     return f"{found}, so it hardly matters; but a better one may exist. Try more starts=."
 
 
-def _heavy_tail(posterior: Posterior, shape: float, weights: torch.Tensor) -> str:
+def _heavy_tail(posterior: Posterior, shape: float, weights: torch.Tensor) -> str | None:
     found = f"The Pareto k-hat is {shape:.2f}, above {RELIABLE}: the guide"
     effective = float(1 / weights.softmax(0).square().sum()) / len(weights)
+    if effective > 0.99:  # The weights are as good as constant, whatever their shape.
+        return None
     if effective > 0.9:
         return (
             f"{found} has thinner tails than the posterior, though it matches the bulk well "

@@ -1,6 +1,7 @@
 """The whole state of an `SVI`, as a tree that a checkpoint can hold."""
 
 import copy
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import pyro
@@ -12,8 +13,9 @@ from ..engine import optimisers, store
 from ..engine.call import Call
 from ..engine.core import Engine
 from ..engine.program import Program
+from ..engine.state import Watch
 from ..engine.survey import Survey
-from ..errors import CheckpointError
+from ..errors import CheckpointError, MlmcviWarning
 
 if TYPE_CHECKING:
     from .svi import SVI
@@ -31,6 +33,7 @@ def capture(svi: "SVI") -> Tree:
         "steps": [svi.steps, svi.skipped],
         "parameters": {name: leaf.detach().clone() for name, leaf in named.items()},
         "constraints": {name: store.describe(name) for name in named},
+        "buffers": {name: x.detach().clone() for name, x in svi._buffers.named().items()},
         "optimiser": optimisers.get_state(svi.optim, named),
         "estimator": svi.elbo.state_dict() if isinstance(svi.elbo, Estimator) else None,
         "random": generators,
@@ -42,6 +45,7 @@ def apply(svi: "SVI", tree: Tree, named: dict[str, Tensor]) -> None:
     with torch.no_grad():
         for name, leaf in named.items():
             leaf.copy_(tree["parameters"].get(name, leaf))
+    svi._buffers.assign(tree["buffers"])
     optimisers.set_state(svi.optim, named, tree["optimiser"])
     svi._named = dict(named)
     _apply_progress(svi, tree)
@@ -62,7 +66,8 @@ def _kinds(svi: "SVI") -> dict[str, str]:
 
 def survey_of(svi: "SVI", call: Call) -> Survey:
     """Run the program, which creates its parameters, without advancing anything."""
-    return Engine(Program(svi.model, svi.guide)).attempt(call, lambda survey: survey)
+    with svi._buffers.watching():
+        return Engine(Program(svi.model, svi.guide)).attempt(call, lambda survey: survey)
 
 
 class Restoration:
@@ -90,6 +95,7 @@ class Restoration:
         self._check_shapes({n: x for n in tree["parameters"] if (x := store.leaf(n)) is not None})
 
     def preview(self) -> None:
+        self._warn_of_modules()
         self._before = capture(self.svi)
         for name, saved in self.tree["parameters"].items():
             leaf = store.leaf(name)
@@ -112,6 +118,7 @@ class Restoration:
             owner = "the file" if name in saved else "this program"
             raise self._refusal(f"only {owner} has a parameter {name!r}")
         self._check_shapes(named)
+        self._check_buffers()
         for name in saved.keys() - named.keys():
             leaf = store.leaf(name)
             if leaf is None:
@@ -139,6 +146,25 @@ class Restoration:
                     f"parameter {name!r} is {saved.dtype} {list(saved.shape)} in the file, but "
                     f"{leaf.dtype} {list(leaf.shape)} here"
                 )
+
+    def _check_buffers(self) -> None:
+        saved, found = self.tree["buffers"], self.svi._buffers.named()
+        for name, buffer in saved.items():
+            if name not in found or buffer.shape != found[name].shape:
+                raise self._refusal(f"the buffer {name!r} is missing, or has another shape")
+
+    def _warn_of_modules(self) -> None:
+        """Warn if the program holds weights that the store, and so a preview, does not reach."""
+        waiting = {x.shape for n, x in self.tree["parameters"].items() if store.leaf(n) is None}
+        for module in Watch(self.svi.model, self.svi.guide).modules:
+            if any(x.shape in waiting for x in module.parameters()):
+                warnings.warn(
+                    f"The weights of the {type(module).__name__} module are restored only by the "
+                    "next step. To use it before that, pass the model's arguments to restore.",
+                    MlmcviWarning,
+                    stacklevel=4,
+                )
+                return
 
     def _refusal(self, reason: str) -> CheckpointError:
         return CheckpointError(

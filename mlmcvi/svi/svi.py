@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..elbo.base import MAX_SKIPS_IN_A_ROW, Estimate, Estimator
 from ..elbo.sampled import SampledELBO
 from ..engine import ranks
 from ..engine.call import Call
+from ..engine.modules import Buffers
 from ..engine.parameters import Parameters
 from ..engine.replay import Run
 from ..errors import CheckpointError, NonFiniteError, check_int
@@ -66,6 +68,7 @@ class SVI:
         if not isinstance(loss, Estimator):
             self._stock = pyro.infer.SVI(model, guide, optim, loss, loss_and_grads)
         self._named: dict[str, Tensor] = {}
+        self._buffers = Buffers(model, guide)
         self._last_call: Call | None = None
         self._restoration: saving.Restoration | None = None
         self._skipped_in_a_row = 0
@@ -147,7 +150,7 @@ class SVI:
         return self.history
 
     def save(self, path: FilePath) -> None:
-        """Save the parameters and the state of the optimiser, the estimator and torch's generator.
+        """Save the parameters and buffers, the optimiser, the estimator and torch's generator.
 
         The file is replaced whole or not at all.
         """
@@ -160,8 +163,8 @@ class SVI:
         """Go on, bit for bit, from what `save` wrote.
 
         Matching the file to the program needs the model's arguments. If they are not given here and
-        no step has been taken, the saved values go into Pyro's store at once, and the rest (the
-        weights of a ``pyro.module``, say) is restored by the next step or evaluation.
+        no step has been taken, the saved values go into Pyro's store at once, and the rest is
+        restored by the next step or evaluation. If that includes a module's weights, it warns.
 
         Raises:
             CheckpointError: The file is damaged, too new, or another model's. Nothing is changed.
@@ -206,11 +209,11 @@ class SVI:
     def _advance(self, model: Callable[..., Any], call: Call, run: Run | None) -> Estimate:
         before = self.elbo.skipped if self._stock is None else 0
         try:
-            found = (
-                self._stock_estimate(call)
-                if self._stock
-                else self.elbo.estimate(model, self.guide, call, run)
-            )
+            with self._buffers.watching() if self._last_call is None else nullcontext():
+                if self._stock:
+                    found = self._stock_estimate(call)
+                else:
+                    found = self.elbo.estimate(model, self.guide, call, run)
         except NonFiniteError:
             self.skipped += self.elbo.skipped - before if self._stock is None else 1
             raise

@@ -367,3 +367,31 @@ def test_pyros_svi_skips_a_step_that_is_not_finite():
     with pytest.warns(MlmcviWarning, match="site 'y'"):
         svi.step(1e30 * Y)
     assert pyro.param("loc").item() == before
+
+
+@pytest.mark.parametrize("kind", ["multinomial", "state space"])
+def test_densities_that_write_in_place_are_batched(kind):
+    def model():
+        z = pyro.sample("z", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        if kind == "multinomial":
+            return pyro.sample("y", dist.Multinomial(5, logits=z), obs=torch.tensor([0.0, 5.0]))
+        noise, same = dist.Normal(torch.zeros(2), z.exp()).to_event(1), torch.eye(2)
+        chain = dist.GaussianHMM(noise, same, noise, same, noise, duration=3)
+        return pyro.sample("y", chain, obs=Y[:3, None].expand(3, 2))
+
+    case = Case(model, lambda: normal_guide(size=(2,)), ())
+    case.guide()
+    batched, looped = (MCTraceELBO(4, seed=0, backend=name) for name in ("auto", "loop"))
+    found = loss_and_gradient(batched, case)
+    torch.testing.assert_close(found, loss_and_gradient(looped, case), rtol=1e-3, atol=1e-3)
+    assert batched.explain().startswith("Backend: vmap")
+
+
+def test_explain_points_at_the_line_that_vmap_cannot_run():
+    def branching():
+        if pyro.sample("z", dist.Normal(0.0, 1.0)) > 0:
+            pyro.factor("penalty", torch.tensor(-1.0))
+
+    elbo = MCTraceELBO(2)
+    elbo.loss_and_grads(branching, normal_guide)
+    assert f"in branching at line {branching.__code__.co_firstlineno + 1}" in elbo.explain()

@@ -7,9 +7,9 @@ import pytest
 import torch
 from pyro import optim
 
-from mlmcvi import SVI, CheckpointError, MLMCTraceELBO, RQMCTraceELBO
+from mlmcvi import SVI, CheckpointError, MLMCTraceELBO, MlmcviWarning, RQMCTraceELBO
 from tests.pyro_programs import CASES
-from tests.support import flat_parameters, normal_guide, normal_model
+from tests.support import flat_parameters, normal_guide, normal_model, normalised_regression
 
 Y = torch.tensor([1.0, 2.0, 0.5])
 OPTIMISERS = {
@@ -39,6 +39,7 @@ def go_on(svi, args):
     return [*losses, svi.step(*args)], flat_parameters().tolist(), svi.steps, svi.evaluations
 
 
+@pytest.mark.filterwarnings("ignore:The weights of")
 @pytest.mark.parametrize("with_arguments", [False, True])
 @pytest.mark.parametrize(
     ("name", "optimiser"),
@@ -116,6 +117,31 @@ def test_another_optimiser_or_loss_is_refused_at_once(optimiser, elbo, message):
             Path(__file__).with_name("svi-v1.safetensors")
         )
     assert not list(pyro.get_param_store())
+
+
+@pytest.mark.parametrize("loss", [lambda: MLMCTraceELBO(2), pyro.infer.Trace_ELBO])
+def test_running_statistics_are_restored_and_continue(loss, tmp_path):
+    def make():
+        pyro.clear_param_store()
+        net, model, args = normalised_regression()
+        return net, SVI(model, lambda x, y: None, optim.Adam({"lr": 0.05}), loss()), args
+
+    def state(net):
+        return {name: x.tolist() for name, x in net.state_dict().items()}
+
+    net, svi, args = make()
+    svi.run(3, *args, progress=False)
+    svi.save(tmp_path / "run")
+    saved, _, later = state(net), svi.step(*args), state(net)
+    assert saved["0.running_mean"] != later["0.running_mean"]
+    net, svi, args = make()
+    svi.restore(tmp_path / "run", *args)
+    assert state(net) == saved
+    net, svi, args = make()
+    with pytest.warns(MlmcviWarning, match="Sequential module.*pass the model's arguments"):
+        svi.restore(tmp_path / "run")
+    svi.step(*args)
+    assert state(net) == later
 
 
 def test_a_version_1_file_still_continues_its_run():

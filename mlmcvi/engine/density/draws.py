@@ -11,10 +11,11 @@ from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
 from ...errors import ModelError
+from ..batchable import DetachedData
 from .mapper import MAX_CHUNK, Mapper, Values
 from .plates import hidden
 from .probe import from_prior, zeros_for
-from .sites import Chooser, DetachedData, Message, Run, Site, is_enumerated
+from .sites import Chooser, Message, Run, Site, is_enumerated
 
 BLANKS = (torch.empty, torch.empty_like, Tensor.new_empty, Tensor.new)
 

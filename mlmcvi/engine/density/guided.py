@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ...errors import ModelError
 from .draws import OwnNoise, draw_discrete
+from .enumeration import given_the_rest
 from .mapper import Values
-from .sites import Message, Run, is_deterministic, nesting_of, run_model
+from .sites import Message, Run, is_deterministic, is_enumerated, nesting_of, run_model
 from .terms import Care, totals
 
 Program = Callable[[], Any]
@@ -69,11 +70,16 @@ def survey(model: Program, guide: Program) -> tuple[Run, int | None]:
 
 
 class Given(Messenger):
-    """Fixes the named latent sites at the given values. With ``redraw``, samples the data anew."""
+    """Fixes the named latent sites at the given values. With ``redraw``, samples the data anew.
 
-    def __init__(self, values: Values, *, redraw: bool = False) -> None:
+    A site in ``extend`` may have grown along a plate; its new entries are drawn from the model.
+    """
+
+    def __init__(
+        self, values: Values, *, redraw: bool = False, extend: Collection[str] = ()
+    ) -> None:
         super().__init__()
-        self.values, self.redraw = values, redraw
+        self.values, self.redraw, self.extend = values, redraw, extend
 
     def _pyro_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
@@ -83,6 +89,8 @@ class Given(Messenger):
             batch = broadcast_shape(value.shape[: value.dim() - fn.event_dim], fn.batch_shape)
             fn = fn if batch == fn.batch_shape else fn.expand(batch)
             msg.update(fn=fn, value=None, is_observed=False)
+        elif msg["name"] in self.extend:
+            msg.update(value=_extended(msg, self.values[msg["name"]]), done=True)
         elif not msg["is_observed"] and msg["name"] in self.values:
             self.check(msg)
             msg.update(value=self.values[msg["name"]], done=True)
@@ -93,26 +101,53 @@ class Given(Messenger):
         if self.redraw and fitted.numel() != now.numel():
             raise ModelError(
                 f"The site {msg['name']!r} has shape {tuple(now)} for these arguments, but was "
-                f"fitted with {tuple(fitted)}. To draw it from the model, name it in redraw=."
+                f"fitted with {tuple(fitted)}. Name it in extend= to keep the fitted entries and "
+                "draw the later ones, or in redraw= to draw all from its prior. Correlated "
+                "entries, as in a Gaussian process, need their conditional written in the model."
             )
 
 
-def predicted(model: Program, values: Values, zero: Tensor) -> Values:
+def _extended(msg: Message, fitted: Tensor) -> Tensor:
+    fresh = msg["fn"].sample(*msg["args"], **msg["kwargs"])
+    shape = (1,) * (fresh.dim() - fitted.dim()) + fitted.shape
+    grown = [dim for dim, size in enumerate(fresh.shape) if size != shape[dim]]
+    if not grown:
+        return fitted
+    dim = grown[0]
+    independent = dim < fresh.dim() - msg["fn"].event_dim
+    if len(grown) > 1 or not independent or fresh.shape[dim] < shape[dim]:
+        raise ModelError(
+            f"extend= needs {msg['name']!r} to grow along one plate, but its shape has gone from "
+            f"{tuple(fitted.shape)} to {tuple(fresh.shape)}, with {msg['fn'].event_dim} event "
+            "dimensions. Draw the new entries at a site of their own."
+        )
+    later = fresh.narrow(dim, shape[dim], fresh.shape[dim] - shape[dim])
+    return torch.cat([fitted.reshape(shape), later], dim)
+
+
+def predicted(model: Program, values: Values, extend: Collection[str], zero: Tensor) -> Values:
     """Run the model forward from ``values``; return every site that they do not fix."""
-    with OwnNoise(zero), Run(None) as run, Given(values, redraw=True):
+    with OwnNoise(zero), Run(None) as run, Given(values, redraw=True, extend=extend):
         model()
-    sites = run.sites.items()
-    return {name: msg["value"] for name, msg in sites if name not in values and not is_factor(msg)}
+    sites, fixed = run.sites.items(), values.keys() - extend
+    return {name: msg["value"] for name, msg in sites if name not in fixed and not is_factor(msg)}
 
 
 def pointwise(model: Program, values: Values, names: Collection[str]) -> Values:
-    """Return the log-likelihood of each element of the named sites, but not of masked ones."""
-    with Run(None) as run, Given(values):
-        model()
+    """Return the log-likelihood of each element of the named sites, but not of masked ones.
+
+    Enumerated sites are summed out, given the other data, if they lie in all of a site's plates.
+    """
+    run = run_model(Given(values)(model), None, None)
+    terms = {name: Care().log_prob(run.sites[name]) for name in names}
+    if (nesting := nesting_of(run)) is not None:
+        continuous = {k: x for k, x in values.items() if not is_enumerated(run.sites[k])}
+        summed = run_model(Given(continuous)(model), None, nesting)
+        terms |= given_the_rest(summed.sites, Care().terms(summed), terms)
     result = {}
-    for name in names:
+    for name, term in terms.items():
         msg = run.sites[name]
-        term, masks = Care().log_prob(msg), [msg["mask"], getattr(msg["fn"], "_mask", None)]
+        masks = [msg["mask"], getattr(msg["fn"], "_mask", None)]
         keep = torch.ones(term.shape, dtype=torch.bool, device=term.device)
         for mask in masks:
             keep = keep & mask if isinstance(mask, Tensor) else keep
@@ -127,13 +162,16 @@ def log_density_at(model: Program, values: Values) -> tuple[Run, float]:
         return run, float(sum(totals(run, Care().terms(run), None)))
 
 
+def row_plate(msg: Message) -> Any:
+    """Return the largest plate around a site, or None."""
+    frames = [frame for frame in msg["cond_indep_stack"] if frame.size > 0]
+    return max(frames, key=lambda frame: frame.full_size or frame.size, default=None)
+
+
 def row_latents(run: Run) -> set[str]:
     """Return the latents that belong to a row: those in the largest plate of an observed site."""
-    plates = set()
-    for msg in filter(is_data, run.sites.values()):
-        frames = [frame for frame in msg["cond_indep_stack"] if frame.size > 0]
-        if frames:
-            plates.add(max(frames, key=lambda frame: frame.full_size or frame.size).name)
+    frames = [row_plate(msg) for msg in run.sites.values() if is_data(msg)]
+    plates = {frame.name for frame in frames if frame is not None}
     return {
         name
         for name, msg in run.sites.items()

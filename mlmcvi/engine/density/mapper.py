@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from .sites import batchable_safe_log
+from ...errors import brief
+from ..batchable import BatchedWrites, batchable_safe_log
 
 CHUNK_BYTES = 32 * 2**20
 """About how much memory the draws that are evaluated together may take."""
@@ -30,6 +31,7 @@ class Mapper:
 
     def __init__(self) -> None:
         self.looped: dict[str, str] = {}
+        self._writes: set[str] = set()  # the functions that need `BatchedWrites`
 
     def __call__(
         self,
@@ -61,18 +63,34 @@ class Mapper:
         reason = self.looped.get(fn.__name__)
         if reason is None:
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "There is a performance drop")
-                    return torch.vmap(fn, randomness="different" if random else "error")(rows)
+                return self._batched(fn, rows, random)
             except NUMERICAL:  # One bad draw fails its whole batch, but vmap is not at fault.
                 pass
             except Exception as error:  # The loop below raises it again if the model is at fault.
-                first_line = str(error).partition("\n")[0]
-                reason = f"vmap cannot run the model ({first_line[:200]})"
+                reason = f"vmap cannot run the model ({brief(error)})"
         results = [_one(fn, _take(rows, index), failed) for index in range(size)]
         if reason is not None:
             self.looped[fn.__name__] = reason
         return _stack(results)
+
+    def _batched(self, fn: Any, rows: Any, random: bool) -> Values:
+        def with_writes(row: Any) -> Values:
+            with BatchedWrites(tree_leaves(row)[0]):
+                return fn(row)
+
+        def run(one: Any) -> Values:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                return torch.vmap(one, randomness="different" if random else "error")(rows)
+
+        if fn.__name__ not in self._writes:
+            try:
+                return run(fn)
+            except NUMERICAL:
+                raise
+            except RuntimeError:
+                self._writes.add(fn.__name__)
+        return run(with_writes)
 
 
 def _take(rows: Any, index: int | slice) -> Any:

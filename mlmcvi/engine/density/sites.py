@@ -1,22 +1,20 @@
 """One run of a Pyro model at one flat vector of unconstrained latents."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.distributions import Delta, MaskedDistribution
-from pyro.ops import special
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import ExpTransform, Transform, biject_to, constraints
-from torch.overrides import TorchFunctionMode
 
 from ...errors import ModelError
+from ..batchable import DetachedData
 
 Message = dict[str, Any]
 Chooser = Callable[[Message, Transform], Tensor]
@@ -94,32 +92,6 @@ class Run(Messenger):
             for name, (free, transform) in self.free.items()
             if self.sites[name]["value"] is not free
         ]
-
-
-class DetachedData(TorchFunctionMode):
-    """Reads ``tensor.data``, which Pyro's enumeration uses and ``vmap`` forbids, as ``detach``."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
-
-
-_GET_DATA = vars(torch._C.TensorBase)["data"].__get__
-
-
-@contextmanager
-def batchable_safe_log() -> Iterator[None]:
-    """Stand in for Pyro's ``safe_log``, an old-style autograd function that ``vmap`` refuses."""
-
-    def safe_log(x: Tensor) -> Tensor:
-        clamped = x.clamp(min=torch.finfo(x.dtype).tiny ** 0.75).log()
-        return x.detach().log() + (clamped - clamped.detach())
-
-    original = special._SafeLog
-    special._SafeLog = SimpleNamespace(apply=safe_log)
-    try:
-        yield
-    finally:
-        special._SafeLog = original
 
 
 def leaf_of(value: Tensor) -> Tensor:

@@ -1,0 +1,85 @@
+"""The state that a program keeps in modules besides parameters, such as BatchNorm's statistics."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Buffers:
+    """The buffers of a model and guide that are modules, and of the modules that they call.
+
+    A buffer is named by its module's place in that order, so another process finds the same names.
+    """
+
+    def __init__(self, *programs: Any) -> None:
+        self._modules: dict[str, nn.Module] = {}
+        self._seen: dict[int, nn.Module] = {}  # holds the modules, so that no id is reused
+        self._called = 0
+        for index, program in enumerate(programs):
+            if isinstance(module := getattr(program, "__self__", program), nn.Module):
+                self._add(str(index), module)
+
+    @contextmanager
+    def watching(self, found: Callable[[Tensor], Any] | None = None) -> Iterator[None]:
+        """Note the modules that the block calls. ``found`` gets each new buffer before its use."""
+
+        def note(module: nn.Module, _: Any) -> None:
+            if id(module) in self._seen or next(module.buffers(), None) is None:
+                return
+            self._called += 1
+            self._add(f"module {self._called}", module)
+            for buffer in module.buffers() if found else ():
+                found(buffer)  # type: ignore[misc]
+
+        with torch.nn.modules.module.register_module_forward_pre_hook(note):
+            yield
+
+    def named(self) -> dict[str, Tensor]:
+        """Return each buffer once, by name."""
+        unique: dict[int, tuple[str, Tensor]] = {}
+        for prefix, module in self._modules.items():
+            for name, buffer in module.named_buffers(prefix):
+                unique.setdefault(id(buffer), (name, buffer))
+        return dict(unique.values())
+
+    @torch.no_grad()
+    def assign(self, values: Mapping[str, Tensor]) -> None:
+        """Set the buffers that ``values`` names."""
+        for name, buffer in self.named().items():
+            _set(buffer, values.get(name, buffer))
+
+    def _add(self, name: str, module: nn.Module) -> None:
+        self._modules[name] = module
+        self._seen |= {id(part): part for part in module.modules()}
+
+
+@contextmanager
+def buffers_kept(*programs: Any) -> Iterator[Callable[[], None]]:
+    """Undo the block's changes to buffers. It yields a function that undoes those so far."""
+    buffers, saved = Buffers(*programs), dict[int, tuple[Tensor, Tensor]]()
+
+    def keep(buffer: Tensor) -> None:
+        saved.setdefault(id(buffer), (buffer, buffer.detach().clone()))
+
+    def undo() -> None:
+        for buffer, value in saved.values():
+            _set(buffer, value)
+
+    for buffer in buffers.named().values():
+        keep(buffer)
+    try:
+        with buffers.watching(keep):
+            yield undo
+    finally:
+        undo()
+
+
+@torch.no_grad()
+def _set(buffer: Tensor, value: Tensor) -> None:
+    """Write only a change, since a write outdates the recordings that hold the buffer."""
+    dense = buffer.layout == torch.strided
+    if not (dense and torch.equal(buffer, value.to(buffer.device))):
+        buffer.copy_(value)
