@@ -236,11 +236,11 @@ def test_limits_and_nan_gradients_warn_and_do_not_raise():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mlmcvi.MlmcviWarning")
 @pytest.mark.parametrize("name", sorted(set(CASES) - {"beyond_sobol_limit", "discrete_branch"}))
 def test_every_awkward_program_improves_and_reports_its_elbo(name):
     case = CASES[name]()
-    result = fit(case.model, *case.args, guide=case.guide, max_steps=60)
+    with pytest.warns(MlmcviWarning):
+        result = fit(case.model, *case.args, guide=case.guide, max_steps=60)
     losses = torch.tensor(
         [Trace_ELBO().loss(result.model, result.guide, *case.args) for _ in range(60)]
     )
