@@ -67,7 +67,7 @@ class GuidedPosterior:
     """Whatever a Pyro guide draws."""
 
     def __init__(self, problem: Problem, guide: Model, bytes_per_draw: int | None = None) -> None:
-        self.guide, self._bytes = guide, bytes_per_draw
+        self.guide, self._bytes = guided.ordinary(guide), bytes_per_draw
         self._pair = problem.call, lambda: guide(*problem.args, **problem.kwargs)
         self._map = Mapper()
 

@@ -38,6 +38,19 @@ def reported(run: Run) -> Values:
     return {k: x["value"] for k, x in sites if not x["is_observed"] or is_deterministic(x)}
 
 
+def ordinary(guide: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide the observations of a guide that runs the model, since Pyro cannot tell once wrapped."""
+    if not isinstance(poutine.unwrap(guide), Messenger):
+        return guide
+    hiding = poutine.block(hide_fn=lambda msg: msg["type"] == "sample" and msg["is_observed"])
+
+    def without_observations(*args: Any, **kwargs: Any) -> Any:
+        with hiding:
+            return guide(*args, **kwargs)
+
+    return without_observations
+
+
 def replayed(model: Program, guide: Program, zero: Tensor) -> tuple[Program, Any]:
     """Draw from the guide; return the model fixed at that draw, and the guide's trace."""
     with OwnNoise(zero):
