@@ -5,6 +5,8 @@ optimiser borrows it for a run and gives it back, so that steps of both kinds ca
 """
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,6 +115,21 @@ class Fused:
                 optimiser.state[leaf] = state
 
 
+@contextmanager
+def _without_dynamo() -> Iterator[None]:
+    """Bypass torch's marks that these methods are not to be compiled, which import for seconds."""
+    base = torch.optim.Optimizer
+    marked = {name: vars(base)[name] for name in ("add_param_group", "state_dict")}
+    try:
+        for name, method in marked.items():
+            setattr(base, name, getattr(method, "__wrapped__", method))
+        yield
+    finally:
+        for name, method in marked.items():
+            setattr(base, name, method)
+
+
+@_without_dynamo()
 def fuse(optim: Any, parameters: Parameters) -> Fused | None:
     """Return a fused optimiser that gives the iterates of ``optim``, or None if there is none."""
     leaves = parameters.leaves
@@ -160,6 +177,7 @@ def kind(optim: Any) -> str:
     return " with ".join(getattr(x, "__name__", type(x).__name__) for x in parts if x is not None)
 
 
+@_without_dynamo()
 def get_state(optim: Any, named: dict[str, Tensor]) -> dict[str, Any]:
     """Return a copy of the state that ``optim`` holds for these leaves."""
     held = {name: optim.optim_objs[x] for name, x in named.items() if x in optim.optim_objs}

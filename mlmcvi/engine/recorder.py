@@ -39,6 +39,8 @@ def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
     if not first.writes:
         return Recording(first.graph, first.captured)
     second = _Recorder()
+    for node in first.graph.find_nodes(op="call_function", target=aten.masked_fill_.Scalar):
+        node.target = _masked_fill_
     # Passed as arguments, the constants are functionalized too, and so is what is made from them.
     pure = torch.func.functionalize(functools.partial(interpret, first.graph))
     try:
@@ -49,6 +51,11 @@ def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
     if second.writes:
         raise Unrecordable(f"it writes in place with {min(second.writes)}")
     return Recording(second.graph, first.captured)
+
+
+def _masked_fill_(x: Tensor, mask: Tensor, number: Any) -> Tensor:
+    """Functionalizing torch's own, which common backward passes use, would import SymPy."""
+    return x.copy_(x.masked_fill(mask, number))
 
 
 def interpret(

@@ -12,6 +12,7 @@ from pyro.distributions import constraints
 from pyro.infer import TraceEnum_ELBO, config_enumerate
 
 from mlmcvi import ModelError, at_level, current_level
+from mlmcvi.engine.density.gradients import Gradients
 from mlmcvi.engine.density.joint import Density
 from mlmcvi.engine.density.probe import RandomDensity
 from tests.pyro_programs import CASES
@@ -207,3 +208,20 @@ def test_a_random_density_is_refused():
     case = CASES["subsampled_latents"]()
     with pytest.raises(RandomDensity, match="'rows' is subsampled"):
         Density(case.model, case.args)
+
+
+def test_replayed_gradients_serve_fewer_rows_and_are_audited():
+    centre = np.zeros(300)  # so long that a change at its end is out of sight
+
+    def model():
+        pyro.sample("x", dist.Normal(float(centre[-1]), 2.0))
+
+    gradients = Gradients(Density(model))
+    for rows in [8] * 20 + [5, 3]:
+        z = torch.randn(rows, 1)
+        torch.testing.assert_close(gradients(z)[1], -z / 4)
+    assert gradients.replays == 6 and gradients.audit()
+    centre[-1] = 1.0
+    gradients(z)
+    assert not gradients.audit()
+    torch.testing.assert_close(gradients(z)[1], (1 - z) / 4)

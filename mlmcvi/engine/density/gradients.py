@@ -1,7 +1,7 @@
 """Gradients of a `Density` for many draws, replayed from a recording where that repays it."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import torch
 from torch import Tensor
@@ -11,10 +11,14 @@ from ..parameters import Parameters
 from ..state import Watch
 from .joint import Density
 
-RECORD_AFTER = 24
-"""Eager calls of one shape before it is recorded: about what a recording costs."""
+RECORD_AFTER = 16
+"""Eager calls before a shape is recorded: about what a recording costs."""
 RECORD_BYTES = 8 * 2**20
 """Beyond this much arithmetic in a call, Python's share of the time is too small to matter."""
+PADDING_BYTES = 2**20
+"""The most arithmetic to waste on running a few rows through a recording of more."""
+
+Key = tuple[int, Hashable]
 
 
 class Gradients:
@@ -30,23 +34,33 @@ class Gradients:
         self._parameters = Parameters(density.params)
         self.leaves = self._parameters.leaves
         self.refusal: str | None = None
-        self.replays = 0
-        self._calls: Counter[Hashable] = Counter()
-        self._graphs: dict[Hashable, Graph] = {}
+        self._replays: Counter[Key] = Counter()
+        self._calls: Counter[Key] = Counter()
+        self._graphs: dict[Key, Graph] = {}
         self._unaudited: tuple[Tensor, list[Tensor]] | None = None
+
+    @property
+    def replays(self) -> int:
+        """The calls that a recording has served."""
+        return self._replays.total()
 
     def __call__(self, z: Tensor, context: Hashable = None) -> list[Tensor]:
         """Evaluate one chunk. ``context`` tells apart the handlers that calls run under."""
-        key = len(z), context
-        self._calls[key] += 1
-        count = self._calls[key] - RECORD_AFTER
-        if count == 1 and self._worth_recording(z):
-            self._record(key, z)
+        key = min(self._serving(self._graphs, z, context), default=(len(z), context))
+        if key not in self._graphs:
+            self._calls[key] += 1
+            calls = sum(self._calls[x] for x in self._serving(self._calls, z, context))
+            if calls > RECORD_AFTER and self._worth_recording(z):
+                self._record(key, z)
         if key not in self._graphs:
             return self._eager(z, *self.leaves)
-        result = self._graphs[key](z, *self.leaves)
-        self.replays += 1
-        self._unaudited = z, result
+        if spare := key[0] - len(z):
+            padded = torch.cat([z, z[:1].expand(spare, -1)])
+            result = [x[: len(z)] for x in self._graphs[key](padded)]
+        else:
+            result = self._graphs[key](z, *self.leaves)
+        self._replays[key] += 1
+        self._unaudited, count = (z, result), self._replays[key]
         if count & (count - 1) == 0 and not self.audit():
             return self._eager(z, *self.leaves)
         return result
@@ -61,6 +75,12 @@ class Gradients:
         self.refusal = "a replay disagreed with the model"
         self._graphs.clear()
         return False
+
+    def _serving(self, keys: Iterable[Key], z: Tensor, context: Hashable) -> list[Key]:
+        """Return the shapes that can hold ``z``, which shrinks as starts drop out of a race."""
+        # Spare rows would add to the parameters' summed gradient.
+        spare = 0 if self.leaves else PADDING_BYTES // self.density.bytes_per_draw
+        return [key for key in keys if key[1] == context and 0 <= key[0] - len(z) <= spare]
 
     def _eager(self, z: Tensor, *leaves: Tensor) -> list[Tensor]:
         with torch.enable_grad():

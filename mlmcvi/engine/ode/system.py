@@ -44,9 +44,8 @@ def _gradients(
     result = fn(*leaves)
     if not result.requires_grad:
         return [torch.zeros_like(x) for x in wanted]
-    found = torch.autograd.grad(
-        result, wanted, cotangent, create_graph=higher_order, allow_unused=True
-    )
+    total = (result * cotangent).sum()  # passing the cotangent to grad would import SymPy
+    found = torch.autograd.grad(total, wanted, create_graph=higher_order, allow_unused=True)
     return [torch.zeros_like(x) if g is None else g for x, g in zip(wanted, found, strict=True)]
 
 
