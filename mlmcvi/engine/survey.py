@@ -23,7 +23,7 @@ from .state import Watch
 
 _TRIES = 8  # draws in which to find a finite one to validate
 _PROBE_DRAWS = 4
-_CHUNK_BYTES = 2**26  # for what a chunk of draws keeps for its backward pass
+_CHUNK_BYTES = 2**24  # for what a chunk keeps for its backward pass; larger blocks allocate slowly
 
 
 @dataclass

@@ -101,7 +101,7 @@ class Gradients:
         small = len(z) * self.density.bytes_per_draw <= RECORD_BYTES
         return small and self.refusal is None and self.density.fallback is None
 
-    def _record(self, key: Hashable, z: Tensor) -> None:
+    def _record(self, key: Key, z: Tensor) -> None:
         roots = self.density.model, self.density.args, self.density.kwargs
         watch = Watch(*roots)
         try:
