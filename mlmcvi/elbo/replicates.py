@@ -16,7 +16,7 @@ from torch import Tensor
 from ..engine.batch import Batch
 from ..engine.call import Call
 from ..engine.parameters import Parameters
-from ..engine.step import Outcome, State
+from ..engine.step import State
 from ..engine.survey import Survey
 from ..errors import ModelError
 from ..multilevel.scheme import Scheme
@@ -90,11 +90,7 @@ class Shadow:
         self._last: _Stop | None = None
         self._states: State = []
         self._gradients = torch.empty(0)
-        elbo._keep = self._watch  # type: ignore[method-assign]
-
-    def _watch(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
-        self._note(theta)
-        type(self._elbo)._keep(self._elbo, survey, call, theta, outcome)
+        elbo._observer = self._note
 
     def _note(self, theta: Tensor) -> None:
         elbo = self._elbo

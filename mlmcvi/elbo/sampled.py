@@ -27,6 +27,7 @@ class SampledELBO(Estimator):
         self._steps = 0
         self._state: State = []  # what the rule carries
         self._latest: Any = None
+        self._observer: Callable[[Tensor], None] | None = None  # sees each finite step's start
         self.stick_the_landing = check_choice("stick_the_landing", stick_the_landing, (True, False))
 
     def repeat(self, steps: int, fused: Any, each: Callable[[float, Tensor], bool]) -> None:
@@ -43,16 +44,21 @@ class SampledELBO(Estimator):
                 if not math.isfinite(largest):
                     seeds.unused = seed  # an ordinary step will meet the same fault, and report it
                     break
+                self._count_step(carry[0])
                 carry, taken = after, taken + 1
                 if not each(loss, carry[0]):
                     break
         finally:
             fused.theta, self._state, fused.state = carry[0], carry[1:split], carry[split:]
-            self._steps += taken
             self.evaluations += taken * rule.groups * draws.count
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_latest": None}
+        return {**super().__getstate__(), "_latest": None, "_observer": None}
+
+    def _count_step(self, theta: Tensor) -> None:
+        if self._observer:
+            self._observer(theta)
+        self._steps += 1
 
     def _value(self, model: Model, guide: Model, call: Call) -> float:
         engine = self._engine(model, guide, self.stick_the_landing)
@@ -86,7 +92,8 @@ class SampledELBO(Estimator):
             problem = engine.diagnose(survey, call, theta, draws, rule.groups)
             return Estimate(parameters, loss, None, (), count, problem)
         self._keep(survey, call, theta, outcome)
-        self._steps, self._latest = self._steps + 1, (engine, rule, draws)
+        self._count_step(theta)
+        self._latest = engine, rule, draws
         if fused:
             fused.theta, fused.state = outcome.carry.theta, outcome.carry.update_state
             return Estimate(parameters, loss, None, (), count)

@@ -17,6 +17,7 @@ from pyro.infer.autoguide import AutoNormal
 
 import mlmcvi
 from mlmcvi import MCTraceELBO, MLMCTraceELBO, MlmcviWarning, ModelError, RQMCTraceELBO
+from tests.support import normal_guide, normal_model
 
 D, M, S = 20, 1.0, 0.5
 ONE_DRAW = {"m": D * S**2, "s": D * (M**2 * S**2 + 2 * S**4)}
@@ -298,3 +299,18 @@ def test_plots_take_an_axes_label_it_and_show_names_as_text():
     with pytest.raises(ValueError, match="pass sizes="):
         unfitted.plot_scaling()
     pyplot.close("all")
+
+
+def test_a_replayed_fit_is_measured_as_an_eager_one_is():
+    def error(backend):
+        pyro.clear_param_store()
+        estimators = {"MLMC": MLMCTraceELBO(8, stick_the_landing=False, backend=backend)}
+        options = {"steps": 200, "seeds": 1, "checkpoints": 1, "progress": False, "seed": 0}
+        slowly = pyro.optim.Adam({"lr": 0.001})
+        y = torch.tensor([1.0, 2.0])
+        report = compare(
+            normal_model, normal_guide, y, estimators=estimators, optim=slowly, **options
+        )
+        return report.table.loc["MLMC", "variance"]
+
+    assert error("graph") == pytest.approx(error("vmap"), rel=0.05)
