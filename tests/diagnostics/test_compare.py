@@ -308,7 +308,7 @@ def test_a_replayed_fit_is_measured_as_an_eager_one_is():
         options = {"steps": 200, "seeds": 1, "checkpoints": 1, "progress": False, "seed": 0}
         slowly = pyro.optim.Adam({"lr": 0.001})
         y = torch.tensor([1.0, 2.0])
-        report = compare(
+        report = mlmcvi.compare(
             normal_model, normal_guide, y, estimators=estimators, optim=slowly, **options
         )
         return report.table.loc["MLMC", "variance"]
