@@ -23,7 +23,8 @@ from .state import Watch
 
 _TRIES = 8  # draws in which to find a finite one to validate
 _PROBE_DRAWS = 4
-_CHUNK_BYTES = 2**24  # for what a chunk keeps for its backward pass; larger blocks allocate slowly
+_CHUNK_BYTES = 2**26  # for what a chunk of draws keeps for its backward pass
+_TENSOR_BYTES = 2**24  # for any one tensor of that; larger blocks are slow to allocate
 
 
 @dataclass
@@ -125,11 +126,10 @@ def _validate(program: Program, call: Call, seed: int, validate: bool) -> None:
 def _measure(
     program: Program, call: Call, seed: int, landing: bool, earlier: dict[str, Tensor]
 ) -> Survey:
-    kept = 0
+    kept = [0]
 
     def count(saved: Tensor) -> Tensor:
-        nonlocal kept
-        kept += saved.nbytes if saved.grad_fn is not None else 0
+        kept.append(saved.nbytes if saved.grad_fn is not None else 0)
         return saved.detach()
 
     seed_everything(seed)
@@ -147,7 +147,8 @@ def _measure(
     parameters = Parameters(named, leaves_of(nodes))
     moving = set(map(id, leaves_of(ancestors(draw.smooth().values()))))
     unseen = parameters.join([torch.full_like(x, id(x) not in moving) for x in parameters.leaves])
-    per_draw = kept + 16 * draw.feed.found.width
+    per_draw = sum(kept) + 16 * draw.feed.found.width
+    fitting = min(_CHUNK_BYTES // per_draw, _TENSOR_BYTES // max(1, *kept))
     result = Survey(
         program=replace(program, landing=_landing_sites(draw) if landing else ()),
         parameters=parameters,
@@ -155,7 +156,7 @@ def _measure(
         known={*earlier, *draw.parameters},
         unseen=unseen.nonzero()[:, 0],
         scored=not all(getattr(x["fn"], "has_rsample", False) for x in draw.drawn.values()),
-        chunk=2 ** min(12, max(0, (_CHUNK_BYTES // per_draw).bit_length() - 1)),
+        chunk=2 ** min(12, max(0, fitting.bit_length() - 1)),
     )
     if any(node._sequence_nr() < first_node for node in nodes):
         result.no_coupling = result.no_vmap = (
