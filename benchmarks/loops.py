@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 
 from benchmarks.common import DATA, one_thread
+from mlmcvi import NonFiniteError
 from mlmcvi.multilevel import Adaptive, FixedLevel, RussianRoulette, SingleTerm
 from mlmcvi_models import char_lstm, learning_rate
 
@@ -56,14 +57,17 @@ def lstm_problem():
 
 
 def train(make, scheme, rate, budget, seed):
-    """Return the scores along the way, and the seconds spent training."""
+    """Return the scores along the way, and the seconds spent training; infinity on divergence."""
     torch.manual_seed(seed)
     hierarchy, parameters, score = make()
     scores, seconds = [], 0.0
     for share in SHARES:
         start = time.process_time()
         while scheme.spent < share * budget:
-            _, gradients = scheme.gradient(hierarchy, parameters)
+            try:
+                _, gradients = scheme.gradient(hierarchy, parameters)
+            except NonFiniteError:
+                return scores + [np.inf] * (len(SHARES) + 1 - len(scores))
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.data -= rate * scheme.lr_factor * gradient
         seconds += time.process_time() - start
@@ -91,7 +95,7 @@ def compare(make, levels, rates, budget, seeds):
 
 
 EXPERIMENTS = {
-    "learning_rate": lambda: compare(meta_problem(), (1, 4, 7), (1.0, 3.0, 10.0), 30 * 129, 3),
+    "learning_rate": lambda: compare(meta_problem(), (1, 4, 7), (0.3, 1.0, 3.0), 30 * 129, 3),
     "lstm": lambda: compare(lstm_problem(), (2, 4, 6), (1.0, 2.2, 5.5), 500 * 65, 2),
 }
 
