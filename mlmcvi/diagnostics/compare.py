@@ -75,7 +75,7 @@ def compare(
             gets an unused copy. A scheduler is advanced after every step.
         replicates: Independent gradients in each measurement, shared out among the seeds.
         recursions: Independent recursions that follow a multilevel estimator's fits. Each costs
-            as many evaluations as a fit, so the default is a fifth of ``replicates``.
+            as many evaluations as a fit, so the default is an eighth of ``replicates``.
         seeds: Fits with each estimator.
         checkpoints: Measurements in a fit, evenly spaced, besides the one at step 0.
         sizes: Numbers of particles at which to measure the variance too, at the start.
@@ -92,7 +92,7 @@ def compare(
     steps, seeds = check_int("steps", steps, 0), check_int("seeds", seeds)
     replicates = check_int("replicates", replicates, _FEWEST_REPLICATES)
     if recursions is None:
-        recursions = max(_FEWEST_REPLICATES, replicates // 5)
+        recursions = max(_FEWEST_REPLICATES, replicates // 8)
     check_int("recursions", recursions, _FEWEST_REPLICATES)
     check_int("reference_draws", reference_draws, BLOCKS, MAX_DRAWS)
     spaced = np.linspace(0, steps, check_int("checkpoints", checkpoints) + 1)
