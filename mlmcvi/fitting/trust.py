@@ -139,7 +139,7 @@ def _rivals(rivals: list[tuple[str, float]]) -> str:
 def _heavy_tail(posterior: Posterior, shape: float, weights: torch.Tensor) -> str | None:
     found = f"The Pareto k-hat is {shape:.2f}, above {RELIABLE}: the guide"
     effective = float(1 / weights.softmax(0).square().sum()) / len(weights)
-    if effective > 0.99:  # The weights are as good as constant, whatever their shape.
+    if effective > 0.95:  # The weights are nearly constant, whatever their shape.
         return None
     if effective > 0.9:
         return (
