@@ -92,7 +92,7 @@ def page():
     parts = ["# API reference", "Generated from the docstrings by `python -m docs.make_api`."]
     for module in map(import_module, MODULES):
         parts.append(f"## {module.__name__}")
-        for name in sorted(set(module.__all__) - set(BASES), key=str.lower):
+        for name in sorted(set(module.__all__) - set(BASES), key=lambda x: (x.lower(), x)):
             parts.append(entry(name, getattr(module, name), name not in RECEIVED))
     parts += ["## Shared members", "Use these through their subclasses above."]
     parts += [entry(name, getattr(import_module(x), name), False) for name, x in BASES.items()]
