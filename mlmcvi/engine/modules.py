@@ -23,7 +23,7 @@ class Buffers:
                 self._add(str(index), module)
 
     @contextmanager
-    def watching(self, found: Callable[[Tensor], Any] | None = None) -> Iterator[None]:
+    def watching(self, found: Callable[[Tensor], Any] = lambda _: None) -> Iterator[None]:
         """Note the modules that the block calls. ``found`` gets each new buffer before its use."""
 
         def note(module: nn.Module, _: Any) -> None:
@@ -31,8 +31,8 @@ class Buffers:
                 return
             self._called += 1
             self._add(f"module {self._called}", module)
-            for buffer in module.buffers() if found else ():
-                found(buffer)  # type: ignore[misc]
+            for buffer in module.buffers():
+                found(buffer)
 
         with torch.nn.modules.module.register_module_forward_pre_hook(note):
             yield
@@ -62,7 +62,8 @@ def buffers_kept(*programs: Any) -> Iterator[Callable[[], None]]:
     buffers, saved = Buffers(*programs), dict[int, tuple[Tensor, Tensor]]()
 
     def keep(buffer: Tensor) -> None:
-        saved.setdefault(id(buffer), (buffer, buffer.detach().clone()))
+        if id(buffer) not in saved:
+            saved[id(buffer)] = buffer, buffer.detach().clone()
 
     def undo() -> None:
         for buffer, value in saved.values():

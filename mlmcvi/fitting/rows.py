@@ -1,6 +1,7 @@
 """Which latents belong to the fitted rows, and so cannot be reused for other rows."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -28,7 +29,7 @@ def to_redraw(
         return set()
     own = guided.row_latents(example)
     values = {k: x["value"] for k, x in example.sites.items() if not x["is_observed"]}
-    for name in _outside_the_plate(problem, example, values.keys() - own - set(extend)):
+    if name := _outside_the_plate(problem, example, values.keys() - own - set(extend)):
         raise ModelError(
             f"The site {name!r} has a value for each fitted row, which says nothing of other "
             "rows. If its entries are correlated, as in a Gaussian process, write their "
@@ -61,14 +62,14 @@ def _same(new: Any, old: Any) -> bool:
     return isinstance(new, int | float | str) and isinstance(old, int | float | str) and new == old
 
 
-def _outside_the_plate(problem: Problem, example: Run, names: Collection[str]) -> list[str]:
-    """Return those of ``names`` that shrink when the arguments lose a row."""
+def _outside_the_plate(problem: Problem, example: Run, names: Collection[str]) -> str | None:
+    """Name one of ``names`` that shrinks when the arguments lose a row."""
     data = [torch.as_tensor(x["value"]) for x in example.sites.values() if guided.is_data(x)]
     counts = {len(x) for x in data if x.dim() and len(x) > 1}
     shapes = {name: example.sites[name]["value"].shape for name in sorted(names)}
     suspects = [name for name, shape in shapes.items() if counts & set(shape)]
     if not suspects:
-        return []
+        return None
 
     def shorter(x: Any) -> Any:
         return x[:-1] if isinstance(x, Tensor) and x.dim() and len(x) in counts else x
@@ -79,7 +80,7 @@ def _outside_the_plate(problem: Problem, example: Run, names: Collection[str]) -
     with contextlib.suppress(Exception), Run(None) as run, guided.Given(others):
         problem.model(*map(shorter, problem.args), **kwargs)
     reached = [name for name in suspects if name in run.sites]
-    return [name for name in reached if run.sites[name]["value"].shape != shapes[name]]
+    return next((x for x in reached if run.sites[x]["value"].shape != shapes[x]), None)
 
 
 def _reaching_other_rows(
@@ -87,6 +88,7 @@ def _reaching_other_rows(
 ) -> str | None:
     """Name a row's latent that later rows depend on, as through a cumulative sum."""
 
+    @seeded(0)
     def later_rows(values: Values) -> list[Tensor]:
         run, found = guided.log_density_at(problem.call, values)[0], []
         for msg in filter(guided.is_data, run.sites.values()):
@@ -95,6 +97,7 @@ def _reaching_other_rows(
                 found.append(term.narrow(plate.dim, 1, term.shape[plate.dim] - 1))
         return found
 
+    before = functools.cache(lambda: later_rows(values))
     for name in sorted(names):
         msg = example.sites[name]
         plate = guided.row_plate(msg)
@@ -102,10 +105,6 @@ def _reaching_other_rows(
         if whole and values[name].is_floating_point():
             dim, moved = plate.dim - msg["fn"].event_dim, values[name].clone()
             moved.select(dim, 0).copy_(moved.select(dim, -1))
-            with seeded(0):
-                before = later_rows(values)
-            with seeded(0):
-                after = later_rows(values | {name: moved})
-            if not all(map(torch.allclose, before, after)):
+            if not all(map(torch.allclose, before(), later_rows(values | {name: moved}))):
                 return name
     return None

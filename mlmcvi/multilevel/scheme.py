@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..errors import CheckpointError, NonFiniteError, check_int
+from ..generators import choose_seed
 from .hierarchy import Hierarchy, Term
 
 
@@ -146,7 +147,7 @@ def make_generator(
 ) -> Generator:
     """Return a generator for ``seed`` and ``stream``, or seeded by torch's own if that is None."""
     if seed is None:
-        number = int(torch.randint(2**62, (), device="cpu"))
+        number = choose_seed(None)
     else:
         entropy = np.random.SeedSequence([check_int("seed", seed, 0), stream])
         number = int(entropy.generate_state(1, np.uint64)[0])
