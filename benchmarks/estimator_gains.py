@@ -11,7 +11,7 @@ import statistics
 import pyro
 
 import mlmcvi
-from mlmcvi.diagnostics.compare import equal_cost_estimators
+from mlmcvi.diagnostics import equal_cost_estimators
 from mlmcvi_models import hierarchical_regression
 
 from .common import one_thread

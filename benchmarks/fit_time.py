@@ -37,8 +37,8 @@ class Case:
     """A model, the best ELBO of its Gaussian family, and the judge of how far a fit is from it."""
 
     def __init__(self, name):
-        from mlmcvi.engine.density.joint import Density
-        from mlmcvi.fitting.gaussian import Sample
+        from mlmcvi.density.joint import Density
+        from mlmcvi.fitting.families.gaussian import Sample
 
         self.name, self.full_rank = name, name not in workloads.NAMES
         if self.full_rank:
@@ -57,8 +57,9 @@ class Case:
 
     def polish(self, gaussian):
         """Take as the best ELBO that of ``gaussian`` after a further fit on 16,384 draws."""
-        from mlmcvi.fitting import descent, growing, objective, progress
-        from mlmcvi.fitting.gaussian import Sample
+        from mlmcvi.fitting import progress
+        from mlmcvi.fitting.families.gaussian import Sample
+        from mlmcvi.fitting.fixed_sample import descent, growing, objective
 
         target, best = objective.Objective(self.density), descent.Descent(gaussian)
         target.sample = Sample(16_384, self.density.point)
@@ -74,7 +75,7 @@ class Case:
 def time_fit(case, seeds=3):
     """Return medians of the whole call's time, its final gap, and its first arrival at each gap."""
     from mlmcvi import fit
-    from mlmcvi.fitting.objective import Objective
+    from mlmcvi.fitting.fixed_sample.objective import Objective
 
     evaluate, rows = Objective.__call__, []
     for seed in range(seeds):
@@ -113,7 +114,7 @@ def numpyro_pair(case):
 
 def _reader(case, guide):
     """Return the function that turns a NumPyro guide's parameters into a `Gaussian`."""
-    from mlmcvi.fitting.gaussian import Gaussian
+    from mlmcvi.fitting.families.gaussian import Gaussian
 
     def flat(values):
         return np.concatenate([np.ravel(values(site)) for site in case.density.sites])

@@ -20,7 +20,7 @@ from mlmcvi.multilevel import geometric
 from mlmcvi.plotting import colour
 from mlmcvi.smc.ascent import Ascent
 from mlmcvi.smc.design import Design
-from mlmcvi.smc.problem import Problem
+from mlmcvi.smc.problem import InverseProblem
 from mlmcvi.smc.sampler import run_stages, telescoped_score
 from mlmcvi.smc.score import batches
 from mlmcvi_models import elliptic_2d
@@ -71,7 +71,7 @@ def single():
         "1-D": [(16, 0), (64, 0), (256, 0), (1024, 1), (4096, 1), (16384, 2)],
     }
     for name, (model, y, case) in PROBLEMS.items():
-        estimator, _ = Design(num_particles=8).estimator(Problem(model, (y,)), rng)
+        estimator, _ = Design(num_particles=8).estimator(InverseProblem(model, (y,)), rng)
         truth, curves = case["score_exact"], {}
         for cap in CAPS:
             capped = replace(estimator, doublings=geometric(1.5, max_level=cap))
@@ -85,7 +85,7 @@ def single():
 def single_2d():
     """No quadrature reaches nine dimensions, so the pool's own mean stands in for the truth."""
     rng, panels = np.random.default_rng(0), {}
-    problem = Problem(elliptic_2d.model, (elliptic_2d.simulate(),), cost_rate=2.5)
+    problem = InverseProblem(elliptic_2d.model, (elliptic_2d.simulate(),), cost_rate=2.5)
     estimator, _ = Design(num_particles=16).estimator(problem, rng)
     replicates, cost = pool(estimator, 2000, 0)
     truth, settings = replicates.mean(0), [(32, 0), (128, 0), (512, 1), (2048, 1)]
@@ -113,7 +113,7 @@ def ascent_curve(model, y, truth, level, runs=10, marks=(8, 16, 32, 64)):
     """Return the cost and MSE of the averaged iterate, from 25% above the maximiser."""
     points = np.zeros((len(marks), 2))
     for seed in range(runs):
-        problem = Problem(model, (y,), params={"precision": 1.25 * truth})
+        problem = InverseProblem(model, (y,), params={"precision": 1.25 * truth})
         kind = Ascent if level is None else type("AtLevel", (MLSMCAscent,), {"level": level})
         ascent = kind(problem, Design(), 16, np.random.SeedSequence(seed))
         for step in range(1, marks[-1] + 1):

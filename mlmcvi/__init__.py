@@ -7,13 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .diagnostics.compare import compare
-    from .diagnostics.level_report import level_report
-    from .elbo.evidence import EvidenceLoss
-    from .elbo.mc import MCTraceELBO
-    from .elbo.mlmc import MLMCTraceELBO
-    from .elbo.rqmc import RQMCTraceELBO
-    from .elbo.telescope import TelescopeELBO
+    from .diagnostics import compare, level_report
+    from .elbo import EvidenceLoss, MCTraceELBO, MLMCTraceELBO, RQMCTraceELBO, TelescopeELBO
     from .errors import CheckpointError, MlmcviWarning, ModelError, NonFiniteError, ReplayError
     from .fitting import Fit, fit, load
     from .levels import at_level, current_level
@@ -49,13 +44,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "diagnostics.compare": ["compare"],
-    "diagnostics.level_report": ["level_report"],
-    "elbo.evidence": ["EvidenceLoss"],
-    "elbo.mc": ["MCTraceELBO"],
-    "elbo.mlmc": ["MLMCTraceELBO"],
-    "elbo.rqmc": ["RQMCTraceELBO"],
-    "elbo.telescope": ["TelescopeELBO"],
+    "diagnostics": ["compare", "level_report"],
+    "elbo": ["EvidenceLoss", "MCTraceELBO", "MLMCTraceELBO", "RQMCTraceELBO", "TelescopeELBO"],
     "errors": ["CheckpointError", "MlmcviWarning", "ModelError", "NonFiniteError", "ReplayError"],
     "fitting": ["Fit", "fit", "load"],
     "levels": ["at_level", "current_level"],

@@ -6,8 +6,8 @@ import pyro
 from pyro.infer import ELBO, Trace_ELBO, TraceMeanField_ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal, init_to_median
 
-from ..diagnostics.compare import compare, equal_cost_estimators
-from ..elbo.mlmc import MLMCTraceELBO
+from ..diagnostics import compare, equal_cost_estimators
+from ..elbo import MLMCTraceELBO
 from . import output
 from .errors import UsageError
 from .options import ESTIMATORS

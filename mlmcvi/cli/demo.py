@@ -6,7 +6,7 @@ from pyro.infer.autoguide import AutoNormal
 
 from mlmcvi_models import hierarchical_regression
 
-from ..diagnostics.compare import compare
+from ..diagnostics import compare
 from . import output
 from .compare import estimators
 

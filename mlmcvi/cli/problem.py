@@ -28,7 +28,7 @@ _TABLE_OPTIONS = ("target", "features", "ignore", "group", "bind", "decimal", "e
 
 
 @dataclass
-class Problem:
+class Job:
     """A model, its arguments, and the names of the entries of its vector-valued sites."""
 
     model: Callable[..., Any]
@@ -38,7 +38,7 @@ class Problem:
     hidden: tuple[str, ...] = ()  # sites of no interest by themselves, which are not printed
 
 
-def build(options: Namespace, *, standardize: bool = False) -> Problem:
+def build(options: Namespace, *, standardize: bool = False) -> Job:
     """Load the model and its data, and print how the data were read.
 
     ``standardize`` is the default for the regressions when the command line does not say.
@@ -49,7 +49,7 @@ def build(options: Namespace, *, standardize: bool = False) -> Problem:
     signature = inspect.signature(model.forward if isinstance(model, torch.nn.Module) else model)
     constants = _constants(options, signature)
     if options.data is None:
-        problem = Problem(model, _simulate(options, module, signature, constants), constants)
+        problem = Job(model, _simulate(options, module, signature, constants), constants)
         _check_call(signature, problem)
         return problem
 
@@ -75,7 +75,7 @@ def build(options: Namespace, *, standardize: bool = False) -> Problem:
     call = signature.bind(**binding.arguments(signature, constants))
     print(f"Read {len(table):,} rows from {table.path} (header in row {table.header_row}).")
     print(*(f"  {note}" for note in binding.notes), sep="\n")
-    problem = Problem(model, call.args, call.kwargs)
+    problem = Job(model, call.args, call.kwargs)
     if name in TABLE_MODELS:
         problem.labels = dict.fromkeys(("beta", "mu"), binding.features)
         problem.labels |= dict.fromkeys(("alpha", "offset"), binding.groups)
@@ -154,7 +154,7 @@ def _simulate(
     return data if isinstance(data, tuple) else (data,)
 
 
-def _check_call(signature: inspect.Signature, problem: Problem) -> None:
+def _check_call(signature: inspect.Signature, problem: Job) -> None:
     try:
         signature.bind(*problem.args, **problem.kwargs)
     except TypeError as error:
@@ -164,7 +164,7 @@ def _check_call(signature: inspect.Signature, problem: Problem) -> None:
         ) from None
 
 
-def _check_observed(problem: Problem) -> None:
+def _check_observed(problem: Job) -> None:
     """Refuse a model that sees none of the table, whose fit would quietly be its prior."""
     with pyro.get_param_store().scope():
         try:

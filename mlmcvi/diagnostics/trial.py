@@ -12,10 +12,7 @@ import torch
 from pyro.optim import PyroLRScheduler
 from torch import Tensor
 
-from ..elbo.base import Estimator
-from ..elbo.mlmc import MLMCTraceELBO
-from ..elbo.replicates import Shadow
-from ..elbo.telescope import TelescopeELBO
+from ..elbo import Estimator, MLMCTraceELBO, Shadow, TelescopeELBO
 from ..errors import ModelError, NonFiniteError
 from ..generators import private_randomness, seed_everything
 from ..noise import mix

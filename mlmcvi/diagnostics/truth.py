@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..elbo.rqmc import RQMCTraceELBO
+from ..elbo import RQMCTraceELBO
 from ..generators import seed_everything
 from ..levels import at_level
 from . import statistics

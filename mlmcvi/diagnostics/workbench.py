@@ -10,16 +10,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..elbo.base import Estimator, Model
-from ..elbo.mc import MCTraceELBO
-from ..elbo.replicates import fresh, next_steps
-from ..elbo.sampled import SampledELBO
-from ..engine.call import Call
-from ..engine.modules import buffers_kept
-from ..engine.owner import private_copy
-from ..engine.parameters import Parameters
+from ..elbo import Estimator, MCTraceELBO, Model, SampledELBO, fresh, next_steps
 from ..errors import ModelError
 from ..generators import private_randomness, seed_everything
+from ..program import Call, Parameters, private_copy
+from ..tracing import buffers_kept
 
 _DISCOVERY_DRAWS = 128  # a program that branches shows its parameters a few at a time
 

@@ -14,13 +14,10 @@ import torch
 from pyro.infer import ELBO
 from torch import Tensor
 
-from ..engine.call import Call
-from ..engine.core import BACKENDS, Engine
-from ..engine.parameters import Parameters
-from ..engine.program import Program
-from ..engine.replay import Run
+from ..engine import BACKENDS, Engine, StepContext
 from ..errors import MlmcviWarning, NonFiniteError, check_choice, check_int
 from ..noise import MAX_DRAWS, Seeds
+from ..program import Call, Parameters, Program
 
 Model = Callable[..., Any]
 
@@ -100,7 +97,9 @@ class Estimator(ELBO):
         """Forget what earlier steps have left behind, so that the next is like a first."""
         self._skipped_in_a_row = 0
 
-    def estimate(self, model: Model, guide: Model, call: Call, run: Run | None = None) -> Estimate:
+    def estimate(
+        self, model: Model, guide: Model, call: Call, run: StepContext | None = None
+    ) -> Estimate:
         """Advance one step without touching ``.grad``. For this package's own loops."""
         found = self._estimate(model, guide, call, run)
         if found.problem is None:
@@ -149,7 +148,9 @@ class Estimator(ELBO):
         return {**vars(self), "_engines": []}  # a copy makes its own recordings
 
     @abstractmethod
-    def _estimate(self, model: Model, guide: Model, call: Call, run: Run | None) -> Estimate:
+    def _estimate(
+        self, model: Model, guide: Model, call: Call, run: StepContext | None
+    ) -> Estimate:
         """Return a step's estimate. One that is not finite must leave the state as it was."""
 
     @abstractmethod

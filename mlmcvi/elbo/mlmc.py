@@ -5,12 +5,10 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ..engine.call import Call
-from ..engine.core import Draws
-from ..engine.step import Outcome, Rule, State
-from ..engine.survey import Survey
+from ..engine import Draws, Rule, State, StepResult
 from ..errors import check_choice, check_float, check_int
 from ..noise import KINDS, MAX_DRAWS
+from ..program import Call, Survey
 from .rules import Forgetting, Plain, Published
 from .sampled import SampledELBO
 
@@ -148,7 +146,7 @@ class MLMCTraceELBO(SampledELBO):
     def _settled(self, draws: Draws) -> bool:
         return self.schedule == "decay" and draws.count == self._draws(math.inf)
 
-    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
+    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: StepResult) -> None:
         count, starts = self._planned
         self._state_draws = self._draws(self._steps)
         self._state = (

@@ -13,15 +13,13 @@ import torch
 from pyro.ops.jit import CompiledFunction
 from torch import Tensor
 
-from ..engine.batch import Batch
-from ..engine.call import Call
-from ..engine.parameters import Parameters
-from ..engine.step import State
-from ..engine.survey import Survey
+from ..engine import State
 from ..errors import ModelError
-from ..multilevel.scheme import Scheme
+from ..multilevel import Scheme
 from ..noise import Seeds
+from ..program import Call, Parameters, Survey
 from .base import Estimator, Model
+from .ensemble import Ensemble
 from .mlmc import MLMCTraceELBO
 from .rules import Plain
 from .sampled import SampledELBO
@@ -56,7 +54,7 @@ def next_steps(
 
     def action(survey: Survey) -> tuple[Parameters, Tensor, int]:
         rule, state, draws, _ = elbo._choose(survey, call)
-        batch = Batch(engine, survey, call, elbo.noise, count)
+        batch = Ensemble(engine, survey, call, elbo.noise, count)
         theta = survey.parameters.read()
         moved = batch.movement(state[0], theta) if state else None
         states = [x.expand(count, *x.shape) for x in state]
@@ -106,7 +104,7 @@ class Shadow:
         elbo = self._elbo
         elbo._choose(survey, self._call)
         self._note(survey.parameters.read())
-        batch = Batch(self._engine, survey, self._call, elbo.noise, self._count)
+        batch = Ensemble(self._engine, survey, self._call, elbo.noise, self._count)
         stops, last = self._needed(batch)
         rule, states, gradients = elbo._rule, self._states, self._gradients
         for stop in stops:
@@ -125,7 +123,7 @@ class Shadow:
         self._done, self._pending = elbo._steps, {}
         return survey.parameters, gradients
 
-    def _needed(self, batch: Batch) -> tuple[list[_Stop], _Stop | None]:
+    def _needed(self, batch: Ensemble) -> tuple[list[_Stop], _Stop | None]:
         """Return the steps to run, and the one that they continue from, if any.
 
         An uncoupled step forgets those before it, so only the last few of them are needed.

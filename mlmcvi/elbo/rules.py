@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.step import Probe, State
+from ..engine import Probe, State
 
 _MOVE_TO_VARIANCE = 16.0  # a correction's variance over a plain gradient's, per unit of movement
 _LARGEST_COUPLED = 0.02  # beyond this ratio, twice as many plain draws are the better use of time

@@ -6,12 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine.call import Call
-from ..engine.core import Draws, Engine
-from ..engine.replay import Run
-from ..engine.step import Carry, Outcome, Rule, State
-from ..engine.survey import Survey
+from ..engine import Carry, Draws, Engine, Rule, State, StepContext, StepResult
 from ..errors import check_choice
+from ..program import Call, Survey
 from .base import Estimate, Estimator, Model
 from .rules import Plain
 
@@ -65,13 +62,15 @@ class SampledELBO(Estimator):
         draws = Draws(self.noise, self._loss_seeds.next(), self.num_particles)
         return engine.attempt(call, lambda survey: engine.loss(survey, call, draws))
 
-    def _estimate(self, model: Model, guide: Model, call: Call, run: Run | None) -> Estimate:
+    def _estimate(
+        self, model: Model, guide: Model, call: Call, run: StepContext | None
+    ) -> Estimate:
         engine = self._engine(model, guide, self.stick_the_landing)
         seed = self._seeds.next()
         return engine.attempt(call, lambda survey: self._step(engine, survey, call, seed, run))
 
     def _step(
-        self, engine: Engine, survey: Survey, call: Call, seed: int, run: Run | None
+        self, engine: Engine, survey: Survey, call: Call, seed: int, run: StepContext | None
     ) -> Estimate:
         parameters = survey.parameters
         fused = run.fuse(survey) if run and run.fuse else None
@@ -112,5 +111,5 @@ class SampledELBO(Estimator):
         """Tell whether every later step will have these draws, and need no `_keep`."""
         return True
 
-    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: Outcome) -> None:
+    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: StepResult) -> None:
         """Take over the state that a finite step has produced."""

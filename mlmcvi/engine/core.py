@@ -9,17 +9,13 @@ import torch
 from torch import Tensor
 
 from ..errors import MlmcviWarning, ModelError
+from ..program import Call, Program, Stale, Survey, outer_handlers, take_survey
+from ..tracing import Unrecordable, buffers_kept
 from . import loop, vmap
-from .call import Call
 from .draws import Draws, chunks, filled, pieces_of, recorded_width
-from .feed import Stale
-from .graph import Unrecordable
-from .modules import buffers_kept
 from .movement import quick_movement
-from .program import Program, outer_handlers
-from .replay import Outdated, Replay, Run
-from .step import Carry, Given, Outcome, Rule, Update, step
-from .survey import Survey, survey
+from .replay import Outdated, Replay, StepContext
+from .step import AtPoints, Carry, Rule, StepResult, Update, step
 
 BACKENDS = ("auto", "loop", "vmap", "graph", "compiled")
 _KEPT = 16  # surveys, and recordings
@@ -45,7 +41,7 @@ class Engine:
         self._surveys: dict[Any, Survey] = {}
         self._replays: dict[Any, Replay] = {}
         self._recordings = 0
-        self._latest: tuple[Survey, Replay | None, Run | None] | None = None
+        self._latest: tuple[Survey, Replay | None, StepContext | None] | None = None
         self._no_replay: str | None = None
         self._warned: set[str] = set()
 
@@ -76,11 +72,11 @@ class Engine:
         rule: Rule,
         carry: Carry,
         draws: Draws,
-        run: Run | None = None,
+        run: StepContext | None = None,
         update: Update | None = None,
         *,
         once: bool = False,
-    ) -> Outcome:
+    ) -> StepResult:
         """Run one `step`, changing nothing. A rule that is used only ``once`` is not recorded."""
         theta = carry.theta
         zeros = filled((rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device)
@@ -121,7 +117,7 @@ class Engine:
         call: Call,
         points: Tensor,
         draws: Draws,
-        run: Run | None = None,
+        run: StepContext | None = None,
         *,
         shared: bool | Tensor = False,
         moments: bool = False,
@@ -131,7 +127,7 @@ class Engine:
         The groups have the same noise if ``shared``, and else make up one Sobol net together.
         """
         state = [points.contiguous(), torch.as_tensor(shared, device=points.device)]
-        rule = Given(len(points), moments)
+        rule = AtPoints(len(points), moments)
         return self.advance(survey, call, rule, Carry(points[0], state, []), draws, run).sums
 
     def repeater(self, rule: Rule, draws: Draws) -> Callable[[int, list[Tensor]], Any] | None:
@@ -188,7 +184,7 @@ class Engine:
         return f"Backend: {name}." + (f" Not faster, because {reason}." if reason else "")
 
     def _status(
-        self, survey: Survey, replay: Replay | None, run: Run | None
+        self, survey: Survey, replay: Replay | None, run: StepContext | None
     ) -> tuple[str, str | None]:
         if replay and replay.compiled:
             return "compiled", None
@@ -199,7 +195,7 @@ class Engine:
             return name, replay.no_compiling or "too few steps are left to repay compiling"
         return name, self._why_not_replay(survey, run) or "this first step is not worth recording"
 
-    def _why_not_replay(self, survey: Survey, run: Run | None) -> str | None:
+    def _why_not_replay(self, survey: Survey, run: StepContext | None) -> str | None:
         if self.backend in ("loop", "vmap"):
             return survey.no_vmap or f"backend={self.backend!r} was asked for"
         if survey.no_vmap or self._no_replay:
@@ -211,7 +207,7 @@ class Engine:
             )
         return survey.no_replay if self.backend == "auto" else None
 
-    def _note(self, survey: Survey, replay: Replay | None, run: Run | None) -> None:
+    def _note(self, survey: Survey, replay: Replay | None, run: StepContext | None) -> None:
         self._latest = survey, replay, run
         if self.backend in ("auto", "loop"):
             return
@@ -226,7 +222,7 @@ class Engine:
 
     def _survey(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
         with torch.inference_mode(False), buffers_kept(self.program.model, self.program.guide):
-            found = survey(self.program, call, self._landing, earlier)
+            found = take_survey(self.program, call, self._landing, earlier)
             if not found.no_vmap and self.backend != "loop":
                 found.no_vmap = vmap.objection(found, call)
         _remember(self._surveys, call.shapes, found)
@@ -239,7 +235,7 @@ class Engine:
         rule: Rule,
         update: Update | None,
         draws: Draws,
-        run: Run | None,
+        run: StepContext | None,
     ) -> Replay | None:
         if self._why_not_replay(survey, run):
             return None
@@ -265,8 +261,8 @@ class Engine:
         sums: Tensor,
         rule: Rule,
         draws: Draws,
-        run: Run | None,
-    ) -> Outcome:
+        run: StepContext | None,
+    ) -> StepResult:
         width, first = recorded_width(replay.survey, rule, draws), True
         for chunk in chunks(replay.survey, rule.groups, draws):
             for bits, weights in pieces_of(chunk, width, 1 / draws.count, sums.dtype):
@@ -279,7 +275,7 @@ class Engine:
         self._note(replay.survey, replay, run)
         return outcome
 
-    def _ready(self, replay: Replay, inputs: list[Tensor], run: Run | None) -> None:
+    def _ready(self, replay: Replay, inputs: list[Tensor], run: StepContext | None) -> None:
         recordings = replay.recordings
         replay.refresh(inputs, run)
         if replay.recordings != recordings and not (run and run.fixed and replay.recordings == 1):

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..program import Survey
 from .step import Rule
-from .survey import Survey
 
 
 @dataclass(frozen=True)

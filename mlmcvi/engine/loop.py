@@ -6,12 +6,7 @@ from torch.nn import Parameter
 
 from ..errors import NonFiniteError
 from ..generators import private_randomness
-from .call import Call
-from .checks import blame
-from .feed import Stale
-from .parameters import ancestors, leaves_of
-from .program import unobserved
-from .survey import Survey
+from ..program import Call, Stale, Survey, ancestors, blame, leaves_of, unobserved
 
 
 class NewParameters(Stale):

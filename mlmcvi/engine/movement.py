@@ -5,15 +5,14 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ..program import Call, Survey
+from ..tracing import Unrecordable, record
 from . import vmap
-from .call import Call
-from .graph import Unrecordable, record
-from .survey import Survey
 
 _UNSEEN_SCALE = 0.1  # stands in for the spread of a parameter that moves no draw
 
 
-def movement(
+def guide_movement(
     backend: ModuleType, survey: Survey, call: Call, before: Tensor, now: Tensor
 ) -> Tensor:
     """Return the mean squared move of the guide's draws, in units of their own variance.
@@ -40,7 +39,7 @@ def movement(
 def quick_movement(
     backend: ModuleType, survey: Survey, call: Call, before: Tensor, now: Tensor
 ) -> Tensor:
-    """Return `movement`, from a recording if one can be made; it is a third of an eager step.
+    """Return `guide_movement`, from a recording if one can be made; it is a third of an eager step.
 
     This recording needs no audit. Any weights leave the gradient unbiased, so an outdated one could
     only cost some variance.
@@ -49,10 +48,11 @@ def quick_movement(
     if backend is vmap and survey.recorded_movement is None:
         try:
             survey.recorded_movement = record(
-                lambda a, b, *data: [movement(vmap, survey, call.with_tensors(data), a, b)], inputs
+                lambda a, b, *data: [guide_movement(vmap, survey, call.with_tensors(data), a, b)],
+                inputs,
             )
         except Unrecordable:
             survey.recorded_movement = False
     if backend is vmap and survey.recorded_movement:
         return survey.recorded_movement(*inputs)[0]
-    return movement(backend, survey, call, before, now)
+    return guide_movement(backend, survey, call, before, now)

@@ -16,7 +16,7 @@ from pyro.optim.clipped_adam import ClippedAdam
 from pyro.optim.optim import _get_state_dict, _load_state_dict
 from torch import Tensor
 
-from .parameters import Parameters
+from ..program import Parameters
 from .step import State
 
 
@@ -171,21 +171,21 @@ def _optimiser(optim: Any, leaf: Tensor) -> Any:
     return optim.optim_objs[leaf]
 
 
-def kind(optim: Any) -> str:
+def optimiser_kind(optim: Any) -> str:
     """Name the algorithm, to tell whether a saved state can belong to it."""
     parts = (getattr(optim, f"pt_{part}_constructor", None) for part in ("optim", "scheduler"))
     return " with ".join(getattr(x, "__name__", type(x).__name__) for x in parts if x is not None)
 
 
 @_without_dynamo()
-def get_state(optim: Any, named: dict[str, Tensor]) -> dict[str, Any]:
+def optimiser_state(optim: Any, named: dict[str, Tensor]) -> dict[str, Any]:
     """Return a copy of the state that ``optim`` holds for these leaves."""
     held = {name: optim.optim_objs[x] for name, x in named.items() if x in optim.optim_objs}
     return copy.deepcopy({name: _get_state_dict(optimiser) for name, optimiser in held.items()})
 
 
-def set_state(optim: Any, named: dict[str, Tensor], state: dict[str, Any]) -> None:
-    """Undo `get_state`. A leaf that had no state then has none now."""
+def set_optimiser_state(optim: Any, named: dict[str, Tensor], state: dict[str, Any]) -> None:
+    """Undo `optimiser_state`. A leaf that had no state then has none now."""
     for name, leaf in named.items():
         optim.optim_objs.pop(leaf, None)
         if name in state:

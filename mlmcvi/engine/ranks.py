@@ -17,17 +17,16 @@ from torch import Tensor, distributed
 from ..errors import ModelError
 from ..generators import private_randomness
 from ..noise import mix
-from .call import Call
-from .core import Draws, Engine
-from .graph import agree
+from ..program import Call, Message, Program, Survey, sample_sites, unobserved
+from ..tracing import agree
+from .core import Engine
+from .draws import Draws
 from .movement import quick_movement
-from .program import Program, Site, sites, unobserved
-from .replay import Outdated, Run
-from .step import Carry, Outcome, Rule, Update, finish
-from .survey import Survey
+from .replay import Outdated, StepContext
+from .step import Carry, Rule, StepResult, Update, finish
 
 
-def join(split: str | None) -> "Ranks | None":
+def join_job(split: str | None) -> "Ranks | None":
     """Return this process's place in the job, or None if it is alone or ``split`` is None.
 
     Under ``torchrun`` the process group is started if the user has not started it.
@@ -81,9 +80,9 @@ class Ranks:
         rule: Rule,
         carry: Carry,
         draws: Draws,
-        run: Run,
+        run: StepContext,
         update: Update | None,
-    ) -> tuple[Outcome, Draws]:
+    ) -> tuple[StepResult, Draws]:
         """Do what `Engine.advance` does, and also return this process's draws."""
 
         def probe(before: Tensor, now: Tensor) -> Tensor:
@@ -169,7 +168,7 @@ class _Weigh(Messenger):
         super().__init__()
         self._weighted = weighted
 
-    def _pyro_sample(self, msg: Site) -> None:
+    def _pyro_sample(self, msg: Message) -> None:
         if any(frame.name == self._weighted.plate for frame in msg["cond_indep_stack"]):
             msg["scale"] = msg["scale"] * self._weighted.weight
 
@@ -177,7 +176,7 @@ class _Weigh(Messenger):
 def _rows(plate: str, model: Callable[..., Any], call: Call, processes: int) -> int:
     with private_randomness(), unobserved(), torch.no_grad():
         trace = poutine.trace(model).get_trace(*call.args, **call.kwargs)
-    inside = [(site, frame) for site in sites(trace) for frame in site["cond_indep_stack"]]
+    inside = [(site, frame) for site in sample_sites(trace) for frame in site["cond_indep_stack"]]
     found = [(site, frame) for site, frame in inside if frame.name == plate]
     if not found:
         names = sorted({frame.name for _, frame in inside})

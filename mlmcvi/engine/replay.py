@@ -8,20 +8,17 @@ import torch
 from torch import Tensor
 
 from ..errors import ReplayError
+from ..program import Call, Survey
+from ..tracing import Graph, Uncompilable, Unrecordable, Watch, agree, compile_graph, record
 from . import vmap
-from .call import Call
-from .compiled import Uncompilable, compile_graph
-from .graph import Graph, Unrecordable, agree, record
-from .state import Watch
-from .step import Carry, Outcome, Rule, Update, step
-from .survey import Survey
+from .step import Carry, Rule, StepResult, Update, step
 
 _COMPILE_SECONDS = 20.0  # with a cold cache
 _COMPILE_SAVING = 0.75  # the share of a replay's time that compiling removes
 
 
 @dataclass
-class Run:
+class StepContext:
     """What a loop of steps tells the estimator. Between two runs the program may change freely."""
 
     steps_left: int
@@ -62,7 +59,7 @@ class Replay:
         self.no_compiling: str | None = None
         self.uses = self.recordings = 0
         self._counts = 0, 0
-        self._run: Run | None = None
+        self._run: StepContext | None = None
         self._watch = Watch()
 
     def repays_compiling(self, steps: int) -> bool:
@@ -75,7 +72,7 @@ class Replay:
         data = () if self._fixed else (x.contiguous() for x in call.tensors)
         return [*chunk, carry.theta, *carry.rule_state, *carry.update_state, *data]
 
-    def refresh(self, inputs: list[Tensor], run: Run | None) -> None:
+    def refresh(self, inputs: list[Tensor], run: StepContext | None) -> None:
         """Make sure that the recording is right for ``inputs``, as far as ``run`` asks."""
         self.uses += 1
         new_run, self._run = run is not None and run is not self._run, run
@@ -106,11 +103,11 @@ class Replay:
             except Uncompilable as error:
                 self.no_compiling = str(error)
 
-    def __call__(self, inputs: list[Tensor]) -> Outcome:
+    def __call__(self, inputs: list[Tensor]) -> StepResult:
         function: Any = self.compiled or self.graph
         sums, summary, gradient, theta, *states = function(*inputs)
         split = len(states) - self._counts[1]
-        return Outcome(sums, summary, gradient, Carry(theta, states[:split], states[split:]))
+        return StepResult(sums, summary, gradient, Carry(theta, states[:split], states[split:]))
 
     def _adopt(self, graph: Graph) -> None:
         self.graph, self.compiled = graph, None

@@ -14,9 +14,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .call import Call
-from .movement import movement
-from .survey import Survey
+from ..program import Call, Survey
+from .movement import guide_movement
 
 State = list[Tensor]
 Probe = Callable[[Tensor, Tensor], Tensor]  # (previous, current) -> how far the guide has moved
@@ -49,7 +48,7 @@ class Update(Protocol):
 
 
 @dataclass(frozen=True)
-class Given:
+class AtPoints:
     """The rule that evaluates at the points in its state, and only returns the sums."""
 
     groups: int
@@ -70,7 +69,7 @@ class Carry(NamedTuple):
     update_state: State
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     sums: Tensor
     summary: Tensor  # the loss, and a number that is finite only if all the sums are
     gradient: Tensor
@@ -87,8 +86,8 @@ def step(
     sums: Tensor,
     bits: Tensor,
     weights: Tensor,
-    measure: Callable[..., Tensor] = movement,
-) -> Outcome:
+    measure: Callable[..., Tensor] = guide_movement,
+) -> StepResult:
     """Add the draws in ``bits``, with ``weights``, to ``sums``, and finish the step."""
     probe = functools.partial(measure, backend, survey, call)
     points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
@@ -103,13 +102,13 @@ def step(
     return finish(rule, update, carry, note, sums + added)
 
 
-def finish(rule: Rule, update: Update | None, carry: Carry, note: Any, sums: Tensor) -> Outcome:
+def finish(rule: Rule, update: Update | None, carry: Carry, note: Any, sums: Tensor) -> StepResult:
     theta, update_state = carry.theta, carry.update_state
     loss, gradient, rule_state = rule.combine(theta, carry.rule_state, note, sums)
     if update is not None:
         theta, update_state = update.apply(theta, gradient, update_state)
     summary = torch.stack([loss, sums.abs().amax()])
-    return Outcome(sums, summary, gradient, Carry(theta, rule_state, update_state))
+    return StepResult(sums, summary, gradient, Carry(theta, rule_state, update_state))
 
 
 def _with_moments(

@@ -9,14 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import brief
+from ..program import Call, Draw, Feed, Stale, Survey, ancestors, leaves_of, unobserved
+from ..tracing import Unrecordable, agree
 from . import loop
-from .call import Call
-from .feed import Feed, Stale
-from .graph import agree
-from .parameters import ancestors, leaves_of
-from .program import Draw, unobserved
-from .recorder import Unrecordable
-from .survey import Survey
 
 
 def evaluate(

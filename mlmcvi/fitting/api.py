@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..elbo.base import Estimator
-from ..engine import ranks
-from ..engine.call import Call
-from ..engine.density.joint import Density
-from ..engine.density.probe import RandomDensity
+from ..density import Density, RandomDensity
+from ..elbo import Estimator
+from ..engine import join_job
 from ..errors import MlmcviWarning, ModelError, check_choice, check_float, check_int
 from ..generators import choose_seed, seeded
-from . import auto, storage
-from .gaussian import Gaussian
-from .growing import fit_gaussian
-from .guide import GaussianGuide
-from .objective import Objective
+from ..program import Call
+from . import auto
+from .families.gaussian import Gaussian
+from .families.guide import GaussianGuide
+from .fixed_sample.growing import fit_gaussian
+from .fixed_sample.objective import Objective
 from .posterior import GaussianPosterior
 from .problem import Fitted, Options, Problem
 from .progress import Progress
-from .result import Fit
-from .stochastic import fit_stochastic
+from .result import storage
+from .result.fit import Fit
+from .stochastic.adam import fit_stochastic
 from .trust import judge
 
 MAX_STARTS = 256
@@ -80,14 +80,14 @@ def fit(
     if options.ranks:
         seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
     problem.level = getattr(loss, "max_level", None)
-    with problem.owner.active(), problem.solver(), seeded(seed), contextlib.closing(counter):
+    with problem.scope.active(), problem.solver(), seeded(seed), contextlib.closing(counter):
         fitted = None
         if problem.guide is None and loss is None and batches is None:
             fitted = _fit_fixed(problem, options, counter)
         if fitted is None:
             fitted = fit_stochastic(problem, options, counter, batches)
         with problem.reading(None):
-            collapsed = problem.owner.collapsed()
+            collapsed = problem.scope.collapsed()
             verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights, collapsed)
     for text in verdict.warnings:
         warnings.warn(text, MlmcviWarning, stacklevel=2)
@@ -128,7 +128,7 @@ def _options(guide: Any, loss: Any, init: Any, starts: Any, split: Any) -> Optio
         raise TypeError(f"loss must be an estimator such as MLMCTraceELBO(), but it is {loss!r}.")
     starts = None if starts is None else check_int("starts", starts, 1, MAX_STARTS)
     return Options(
-        "user" if callable(guide) else guide, loss, dict(init or {}), starts, ranks.join(split)
+        "user" if callable(guide) else guide, loss, dict(init or {}), starts, join_job(split)
     )
 
 

@@ -8,12 +8,9 @@ import pyro
 from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal, init_to_value
 
-from ..engine.density.guided import row_latents
-from ..engine.density.joint import Density
-from ..engine.density.plates import Minibatches, plates_like
-from ..engine.density.probe import RandomDensity, trial_point
-from ..engine.density.sites import Run, is_enumerated
+from ..density import Density, RandomDensity, row_latents, trial_point
 from ..errors import ModelError
+from ..program import Minibatches, Run, is_enumerated, plates_like
 from .problem import Problem
 
 GUIDES = ("auto", "diagonal", "full_rank")

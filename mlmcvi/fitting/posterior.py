@@ -11,14 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.density import guided
-from ..engine.density.joint import Density
-from ..engine.density.mapper import Mapper, Values, chunk_for
-from ..engine.density.probe import Footprint
-from ..engine.density.sites import Run
+from ..density import Density, Footprint, guided_run, log_weight, ordinary, reported, survey_pair
 from ..generators import seeded
-from .gaussian import Gaussian, Sample, power_of_two
-from .guide import GaussianGuide
+from ..program import Mapper, Run, Values, chunk_for
+from .families.gaussian import Gaussian, Sample, power_of_two
+from .families.guide import GaussianGuide
 from .problem import Model, Problem
 
 
@@ -67,14 +64,14 @@ class GuidedPosterior:
     """Whatever a Pyro guide draws."""
 
     def __init__(self, problem: Problem, guide: Model, bytes_per_draw: int | None = None) -> None:
-        self.guide, self._bytes = guided.ordinary(guide), bytes_per_draw
+        self.guide, self._bytes = ordinary(guide), bytes_per_draw
         self._pair = problem.call, lambda: guide(*problem.args, **problem.kwargs)
         self._map = Mapper()
 
     @cached_property
     def _survey(self) -> tuple[int | None, int]:
         with seeded(0), Footprint() as footprint:
-            _, nesting = guided.survey(*self._pair)
+            _, nesting = survey_pair(*self._pair)
         return nesting, 3 * footprint.bytes + 1  # Log-densities take twice as much again.
 
     @property
@@ -95,13 +92,13 @@ class GuidedPosterior:
 
     def example(self) -> Run:
         """Return one run of the model."""
-        return guided.guided_run(*self._pair, self._nesting, torch.zeros(()))
+        return guided_run(*self._pair, self._nesting, torch.zeros(()))
 
     def draw(self, size: int, *, even: bool = False) -> Values:
         """Return independent draws."""
 
         def values(zero: Tensor) -> Values:
-            return guided.reported(guided.guided_run(*self._pair, self._nesting, zero))
+            return reported(guided_run(*self._pair, self._nesting, zero))
 
         return self._each(values, size)
 
@@ -109,7 +106,7 @@ class GuidedPosterior:
         """Return log p - log q at fresh draws."""
 
         def weight(zero: Tensor) -> Values:
-            return {"log": guided.log_weight(*self._pair, self._nesting, zero)}
+            return {"log": log_weight(*self._pair, self._nesting, zero)}
 
         failed = {"log": torch.tensor(math.nan)}
         return _zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())
@@ -126,7 +123,7 @@ Posterior = GaussianPosterior | GuidedPosterior
 def affordable_draws(posterior: Posterior, most: int, budget: int) -> int:
     """Return ``most`` draws, or fewer if they are slow or would take over ``budget`` bytes."""
     most = min(most, 2048) if posterior.looped else most
-    values = guided.reported(posterior.example()).values()
+    values = reported(posterior.example()).values()
     each = max(1, sum(value.numel() * value.element_size() for value in values))
     return min(most, max(128, power_of_two(budget / each) // 2))
 

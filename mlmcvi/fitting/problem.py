@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pyro
 import torch
 
-from ..engine.density.plates import whole_plates
-from ..engine.owner import Owner, private_copy
-from ..engine.ranks import Ranks
+from ..engine import Ranks
 from ..generators import seeded
 from ..levels import at_level
+from ..program import ParameterScope, private_copy, whole_plates
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -32,7 +31,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Convergence:
     """How an optimisation ended.
 
     Attributes:
@@ -49,7 +48,7 @@ class Fitted:
     """An optimiser's result. ``minibatch_weights`` stand in where no draw sees all the data."""
 
     posterior: "Posterior"
-    outcome: Outcome
+    outcome: Convergence
     family: str
     method: str
     minibatch_weights: torch.Tensor | None = None
@@ -72,7 +71,7 @@ class Problem:
             raise TypeError(f"model must be a Pyro model, a callable, but it is {model!r}.")
         self.model, self.args, self.kwargs = model, tuple(args), dict(kwargs or {})
         self.guide: Model | None = private_copy(guide) if callable(guide) else None
-        self.owner = Owner(model, self.guide)
+        self.scope = ParameterScope(model, self.guide)
         self.whole = self.batched = False
         self.level: int | None = None
 
@@ -88,7 +87,7 @@ class Problem:
         """Return ``program`` running at the fit's parameters and level."""
 
         def bound(*args: Any, **kwargs: Any) -> Any:
-            with self.owner.active(lending=True), self.solver():
+            with self.scope.active(lending=True), self.solver():
                 return program(*args, **kwargs)
 
         return bound
@@ -98,5 +97,5 @@ class Problem:
         """Set everything up for drawing from the fitted posterior."""
         plates = whole_plates() if whole and self.whole else contextlib.nullcontext()
         unchecked = pyro.validation_enabled(False)
-        with self.owner.active(), seeded(seed), torch.no_grad(), plates, unchecked, self.solver():
+        with self.scope.active(), seeded(seed), torch.no_grad(), plates, unchecked, self.solver():
             yield

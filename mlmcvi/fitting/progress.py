@@ -4,7 +4,7 @@ import math
 import time
 from typing import Any
 
-from ..engine.ranks import Ranks
+from ..engine import Ranks
 from ..progress import progress_bar
 
 COLUMNS = ("step", "seconds", "draws", "elbo")

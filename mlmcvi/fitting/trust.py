@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import torch
 
-from ..engine.density.draws import constrain
+from ..density import constrain
 from ..errors import ModelError
-from ..multilevel.tails import RELIABLE, pareto_k
+from ..multilevel import RELIABLE, pareto_k
 from .posterior import GaussianPosterior, Posterior
-from .problem import Outcome
+from .problem import Convergence
 
 DRAWS, FEWEST_DRAWS = 2048, 256
 WORK_BYTES = 2**30
@@ -33,7 +33,7 @@ class Verdict:
 
 def judge(
     posterior: Posterior,
-    outcome: Outcome,
+    outcome: Convergence,
     minibatch_weights: torch.Tensor | None,
     collapsed: list[str],
 ) -> Verdict:

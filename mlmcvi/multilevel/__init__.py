@@ -15,13 +15,16 @@ from .adaptive import Adaptive
 from .distributions import LevelDistribution, geometric, polynomial
 from .fixed import AllLevels, FixedLevel
 from .hierarchy import Hierarchy, Levels
-from .log_mean import LogMean, unbiased_log_mean
+from .log_mean import LogMean, unbiased_log_mean, warn_if_heavy
 from .nested import NestedExpectation
+from .pyramid import Pyramid, Thinned
 from .randomized import RussianRoulette, SingleTerm
 from .report import LevelReport, level_report
 from .scheme import Scheme
 from .squared import squared_loss
+from .tails import RELIABLE, pareto_k
 
+# The public names. The others above are for this package's own layers.
 __all__ = [
     "Adaptive",
     "AllLevels",

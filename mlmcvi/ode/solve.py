@@ -8,12 +8,12 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
-from ..engine.graph import Unrecordable
-from ..engine.ode import operator as ode_operator
-from ..engine.ode.steps import METHODS, Field, Grid, unrolled
-from ..engine.ode.trace import is_readable, resolved
 from ..errors import MlmcviWarning, ModelError, NonFiniteError, check_choice, check_int
 from ..levels import current_level
+from ..tracing import Unrecordable
+from . import operator as ode_operator
+from .steps import METHODS, Field, Grid, unrolled
+from .trace import is_readable, resolved
 
 BACKENDS = ("auto", "compiled", "recorded", "unrolled")
 MAX_STEPS = 2**24  # between two times

@@ -22,7 +22,7 @@ from ..progress import progress_bar
 from . import derivatives
 from .design import Design
 from .parallel import as_executor
-from .problem import Problem, Sampler, seed_sequence
+from .problem import InverseProblem, Sampler, seed_sequence
 from .replicates import Estimator
 from .score import Tally, batches
 
@@ -111,7 +111,7 @@ def maximize_marginal(
     """
     steps, replicates = check_int("steps", steps), check_int("replicates", replicates)
     executor, seeds = as_executor(executor), seed_sequence(seed)
-    problem = Problem(
+    problem = InverseProblem(
         model, args, model_kwargs,
         min_level=min_level, cost_rate=cost_rate, params=params, sampler=sampler,
     )  # fmt: skip
@@ -144,7 +144,7 @@ class Ascent:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: InverseProblem,
         design: Design,
         replicates: int,
         seeds: np.random.SeedSequence,

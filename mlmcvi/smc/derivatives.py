@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from ..errors import MlmcviWarning, ModelError
-from .problem import Problem
+from .problem import InverseProblem
 
 MAX_PARAMS = 100
 
 
-def to_free(problem: Problem) -> dict[str, Tensor]:
+def to_free(problem: InverseProblem) -> dict[str, Tensor]:
     """Return the parameters' unconstrained values, as doubles."""
     return {name: problem.transform(name).inv(v.double()) for name, v in problem.params.items()}
 
 
-def from_free(problem: Problem, free: Tensor) -> Tensor:
+def from_free(problem: InverseProblem, free: Tensor) -> Tensor:
     """Map the joined unconstrained values to the flat constrained ones, differentiably."""
     shapes = {n: problem.transform(n).inverse_shape(v.shape) for n, v in problem.params.items()}
     pieces = free.split([torch.Size(shape).numel() for shape in shapes.values()])
@@ -27,18 +27,18 @@ def from_free(problem: Problem, free: Tensor) -> Tensor:
     return problem.flat({n: problem.transform(n)(x.reshape(shape)) for (n, shape), x in pairs})
 
 
-def free_vector(problem: Problem) -> Tensor:
+def free_vector(problem: InverseProblem) -> Tensor:
     """Return `to_free`, joined."""
     return torch.cat([value.reshape(-1) for value in to_free(problem).values()])
 
 
-def jacobian(problem: Problem, free: Tensor) -> Tensor:
+def jacobian(problem: InverseProblem, free: Tensor) -> Tensor:
     """Return the matrix that takes a row of constrained scores to unconstrained ones."""
     return torch.autograd.functional.jacobian(lambda x: from_free(problem, x), free)
 
 
 @contextlib.contextmanager
-def moved_to(problem: Problem, free: Tensor) -> Iterator[None]:
+def moved_to(problem: InverseProblem, free: Tensor) -> Iterator[None]:
     """Put the parameters at other unconstrained values for a while."""
     before, problem.params = problem.params, problem.named(from_free(problem, free))
     try:
@@ -47,7 +47,7 @@ def moved_to(problem: Problem, free: Tensor) -> Iterator[None]:
         problem.params = before
 
 
-def check_params(problem: Problem) -> None:
+def check_params(problem: InverseProblem) -> None:
     """Refuse a model with no parameters, or with too many."""
     count = sum(value.numel() for value in problem.params.values())
     if not count:
@@ -59,7 +59,7 @@ def check_params(problem: Problem) -> None:
         )
 
 
-def check_gradients(problem: Problem, z: Tensor, rng: np.random.Generator) -> None:
+def check_gradients(problem: InverseProblem, z: Tensor, rng: np.random.Generator) -> None:
     """Raise if a parameter acts on the density by a path that autograd does not see."""
     free, level = free_vector(problem), problem.level
     prior, likelihood, scores = problem.checked_scores(z, level)
@@ -95,7 +95,7 @@ def check_gradients(problem: Problem, z: Tensor, rng: np.random.Generator) -> No
             )
 
 
-def information(problem: Problem, z: Tensor) -> tuple[Tensor, Tensor]:
+def information(problem: InverseProblem, z: Tensor) -> tuple[Tensor, Tensor]:
     """Return the observed and the missing information in the unconstrained parameters.
 
     By Louis's identity the first, minus the Hessian of log p(data), is the posterior mean of minus
@@ -121,7 +121,7 @@ def _agree(measured: Tensor, claimed: Tensor, allowed: Tensor, step: float) -> b
     return bool(close.double().mean() > 0.7) and (step == 1e-2 or bool(measured.any()))
 
 
-def epsilon(problem: Problem) -> float:
+def epsilon(problem: InverseProblem) -> float:
     """Return the precision of the coarsest dtype among the latents and the parameters."""
     dtypes = [problem.density.dtype, *(value.dtype for value in problem.params.values())]
     return max(torch.finfo(dtype).eps for dtype in dtypes)

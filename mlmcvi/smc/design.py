@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..errors import ModelError, check_int
 from ..multilevel import LevelDistribution, SingleTerm, geometric
-from . import derivatives, weights
+from ..sampling import normalised, weighted_mean
+from . import derivatives
 from .plan import Plan, make_plan
-from .problem import Population, Problem
+from .problem import InverseProblem, Population
 from .replicates import Estimator
 
 PILOT = 1024
@@ -30,7 +31,7 @@ class Design:
     max_doublings: int = 10
     batch_size: int | None = None
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: InverseProblem) -> None:
         """Raise if an option is wrong."""
         if self.max_level is not None:
             check_int("max_level", self.max_level, problem.level)
@@ -42,7 +43,9 @@ class Design:
         if self.scheme is not None and not isinstance(self.scheme, SingleTerm):
             raise TypeError(f"scheme must be a SingleTerm, but it is {self.scheme!r}.")
 
-    def estimator(self, problem: Problem, rng: np.random.Generator) -> tuple[Estimator, Population]:
+    def estimator(
+        self, problem: InverseProblem, rng: np.random.Generator
+    ) -> tuple[Estimator, Population]:
         """Run the pilot; return the estimator, and the pilot's sample of the coarsest level."""
         last = self.max_level if problem.has_levels else problem.level
         plan, sample = make_plan(problem, PILOT, rng, finer=last != problem.level)
@@ -88,7 +91,7 @@ class _GeometricTail(LevelDistribution):
 
 
 def _tuned_levels(
-    problem: Problem, plan: Plan, sample: Population, last: int | None
+    problem: InverseProblem, plan: Plan, sample: Population, last: int | None
 ) -> LevelDistribution:
     """Measure a few level differences, and make probabilities ∝ sqrt(second moment / cost)."""
     count = _PROBE_LEVELS if last is None else min(_PROBE_LEVELS, last - problem.level)
@@ -114,7 +117,9 @@ def _tuned_levels(
     return _GeometricTail(max(odds, 2**-rate), rate).over(problem.level, last)
 
 
-def _second_moments(problem: Problem, sample: Population, count: int) -> tuple[Tensor, Tensor]:
+def _second_moments(
+    problem: InverseProblem, sample: Population, count: int
+) -> tuple[Tensor, Tensor]:
     """Return one particle's variance, and the mean square of its part in the next differences."""
     scores = problem.checked_scores(sample.z, sample.level)[2]
     variance, moments = scores[0].var(0), []
@@ -122,8 +127,8 @@ def _second_moments(problem: Problem, sample: Population, count: int) -> tuple[T
         problem.plain_run(level)
         prior, likelihood, finer = problem.checked_scores(sample.z, level)
         sample, log_weights = sample.refined(prior, likelihood)
-        mean = weights.weighted_mean(log_weights, finer)
-        ratios = weights.normalised(log_weights)[..., None] * log_weights.numel()
+        mean = weighted_mean(log_weights, finer)
+        ratios = normalised(log_weights)[..., None] * log_weights.numel()
         moment = (ratios * (finer - mean) + mean - scores)[0].square().mean(0)
         rounding = (30 * derivatives.epsilon(problem)) ** 2 * finer[0].square().mean(0)
         moments.append(moment * (moment > rounding))
@@ -132,7 +137,7 @@ def _second_moments(problem: Problem, sample: Population, count: int) -> tuple[T
 
 
 def _given_levels(
-    problem: Problem, probs: LevelDistribution, last: int | None
+    problem: InverseProblem, probs: LevelDistribution, last: int | None
 ) -> LevelDistribution:
     levels = probs.over(problem.level, last)
     if last is not None and levels.max_level != last:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import weights
-from .problem import Population, Problem
+from ..sampling import check_density
+from .problem import InverseProblem, Population
 
 DEGREES = 8  # of the reference's freedom
 JUMPS = 0.1  # the share of proposals that take a step of 1, to pass between modes
@@ -32,7 +32,7 @@ class Kernel:
     moves: int
 
     def apply(
-        self, problem: Problem, population: Population, rng: np.random.Generator
+        self, problem: InverseProblem, population: Population, rng: np.random.Generator
     ) -> tuple[Population, float]:
         """Return the moved population and the share of proposals that were accepted."""
         accepted = 0.0
@@ -42,13 +42,13 @@ class Kernel:
         return population, accepted
 
     def move(
-        self, problem: Problem, now: Population, rng: np.random.Generator
+        self, problem: InverseProblem, now: Population, rng: np.random.Generator
     ) -> tuple[Population, float]:
         """Make one move, which leaves the population's tempered posterior invariant."""
         z, log_ratio = self._propose(now.z, rng)
         prior, likelihood = problem.log_parts(z, now.level)
         plausible = prior > now.prior - _REMOTE
-        weights.check_density(likelihood[plausible], now.level)
+        check_density(likelihood[plausible], now.level)
         log_ratio += prior - now.prior + now.temperature * (likelihood - now.likelihood)
         threshold = torch.from_numpy(rng.standard_exponential(prior.shape)).to(prior)
         accept = (log_ratio > -threshold) & (prior + likelihood).isfinite()
@@ -78,7 +78,7 @@ class Kernel:
 
 
 def tune(
-    problem: Problem, population: Population, step: float, rng: np.random.Generator
+    problem: InverseProblem, population: Population, step: float, rng: np.random.Generator
 ) -> tuple[Population, Kernel, float]:
     """Fit a kernel to one island, and move the island until it has forgotten where it was.
 

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import MlmcviWarning, ModelError, NonFiniteError
-from . import moves, weights
+from ..sampling import COLLAPSE, effective_size, next_temperature
+from . import moves
 from .moves import Kernel
-from .problem import Population, Problem
+from .problem import InverseProblem, Population
 
 MAX_LATENTS = 500
 MAX_TEMPERATURES = 200
@@ -34,21 +35,21 @@ class Plan:
     roughness: float
 
     def temper(
-        self, problem: Problem, islands: int, size: int, rng: np.random.Generator
+        self, problem: InverseProblem, islands: int, size: int, rng: np.random.Generator
     ) -> tuple[Population, float, float]:
         """Sample the coarsest posterior; also return the lowest ESS and the last acceptance."""
         population = problem.start(islands, size, rng)
         lowest, accepted = float(islands * size), float("nan")
         for temperature, kernel in self.ladder:
             population, log_weights = population.heated(temperature)
-            lowest = min(lowest, weights.ess(log_weights))
+            lowest = min(lowest, effective_size(log_weights))
             population = population.resampled(log_weights, rng)
             population, accepted = kernel.apply(problem, population, rng)
         return population, lowest, accepted
 
 
 def make_plan(
-    problem: Problem, size: int, rng: np.random.Generator, *, finer: bool
+    problem: InverseProblem, size: int, rng: np.random.Generator, *, finer: bool
 ) -> tuple[Plan, Population]:
     """Run the pilot; return its plan, and its sample of the coarsest posterior."""
     dim = problem.density.dim
@@ -69,7 +70,7 @@ def make_plan(
     while population.temperature < 1:
         temperature = _next_temperature(population, len(ladder))
         population, log_weights = population.heated(temperature)
-        roughness += size / weights.ess(log_weights) - 1
+        roughness += size / effective_size(log_weights) - 1
         population = population.resampled(log_weights, rng)
         population, kernel, memory = moves.tune(problem, population, step, rng)
         ladder.append((temperature, kernel))
@@ -82,20 +83,20 @@ def make_plan(
         refined, log_weights = population.refined(
             *problem.log_parts(population.z, problem.level + 1)
         )
-        roughness += size / weights.ess(log_weights) - 1
+        roughness += size / effective_size(log_weights) - 1
         _, finer_kernel, _ = moves.tune(problem, refined.resampled(log_weights, rng), step, rng)
     return Plan(tuple(ladder), finer_kernel, roughness), population
 
 
 def _next_temperature(population: Population, so_far: int) -> float:
     alive, size = int(population.likelihood.isfinite().sum()), population.likelihood.numel()
-    if alive < weights.COLLAPSE * size:
+    if alive < COLLAPSE * size:
         raise NonFiniteError(
             f"The weights collapsed at level {population.level}: the data are possible under only "
             f"{alive} of {size:,} prior draws. Narrow the prior, or pass sampler=."
         )
     now = population.temperature
-    temperature = weights.next_temperature(population.likelihood, now, _KEPT)
+    temperature = next_temperature(population.likelihood, now, _KEPT)
     if so_far == MAX_TEMPERATURES or temperature <= now:
         raise NonFiniteError(
             f"The weights collapsed at level {population.level}: {so_far} steps of tempering "

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.density.particles import Target
 from ..errors import ModelError, check_float, check_int
 from ..generators import choose_seed, private_randomness
-from . import weights
+from ..sampling import check_collapse, check_density, log_mean_weight, resample
+from .particles import Target
 
 Sampler = Callable[[int, dict[str, Tensor]], Mapping[str, Tensor]]
 """``sampler(size, params)`` gives exact posterior draws at the coarsest level, by site."""
@@ -54,8 +54,8 @@ class Population:
 
     def resampled(self, log_weights: Tensor, rng: np.random.Generator) -> "Population":
         """Trade weights for copies, and fold their mean into the evidence."""
-        chosen = self.particles(weights.resample(log_weights, rng))
-        return replace(chosen, log_evidence=self.log_evidence + weights.log_mean(log_weights))
+        chosen = self.particles(resample(log_weights, rng))
+        return replace(chosen, log_evidence=self.log_evidence + log_mean_weight(log_weights))
 
     def heated(self, temperature: float) -> tuple["Population", Tensor]:
         """Return these particles at a higher temperature, and their log weights there."""
@@ -65,13 +65,13 @@ class Population:
     def refined(self, prior: Tensor, likelihood: Tensor) -> tuple["Population", Tensor]:
         """Return these particles at the next level, given its densities, and their log weights."""
         level, before = self.level + 1, self.prior + self.likelihood
-        weights.check_density(prior + likelihood, level)
+        check_density(prior + likelihood, level)
         log_weights = (prior + likelihood - before).masked_fill(before.isneginf(), -torch.inf)
-        weights.check_collapse(log_weights, level)
+        check_collapse(log_weights, level)
         return replace(self, prior=prior, likelihood=likelihood, level=level), log_weights
 
 
-class Problem(Target):
+class InverseProblem(Target):
     """A `Target` with the options that the three public functions share, checked."""
 
     def __init__(
@@ -109,7 +109,7 @@ class Problem(Target):
         prior, likelihood = self.log_parts(z, self.level)
         if self.sampler is not None and (prior + likelihood).isneginf().any():
             raise ModelError(f"sampler returned draws of zero density at level {self.level}.")
-        weights.check_density(prior + likelihood, self.level)
+        check_density(prior + likelihood, self.level)
         likelihood = likelihood.masked_fill(prior.isneginf(), -torch.inf)
         temperature = float(self.sampler is not None)
         return Population(z, prior, likelihood, prior.new_zeros(islands), self.level, temperature)
@@ -117,8 +117,8 @@ class Problem(Target):
     def checked_scores(self, z: Tensor, level: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return `scores`, after checking that they are finite."""
         prior, likelihood, scores = self.scores(z, level)
-        weights.check_density(prior + likelihood, level)
-        weights.check_density(scores.abs().sum(-1), level, "gradient")
+        check_density(prior + likelihood, level)
+        check_density(scores.abs().sum(-1), level, "gradient")
         return prior, likelihood, scores
 
     def _exact(self, count: int) -> Tensor:
@@ -141,7 +141,7 @@ class Problem(Target):
         run = self.plain_run(self.level)
         for name in run.free:
             site = run.sites[name]
-            mask = self.density.care.mask(site)
+            mask = self.density.terms.mask(site)
             masked = mask is not None and not torch.as_tensor(mask).all()
             if masked or (torch.as_tensor(site["scale"]) != 1).any():
                 raise ModelError(

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ..multilevel import LevelDistribution
-from . import weights
+from ..sampling import weighted_mean
 from .plan import Plan
-from .problem import Problem
+from .problem import InverseProblem
 
 _SLAB = 2**14  # particles in memory at once, unless one island has more
 
@@ -51,7 +51,7 @@ class Estimator:
             mean, so that the random choice of level adds no variance from the score's own size.
     """
 
-    problem: Problem
+    problem: InverseProblem
     plan: Plan
     levels: LevelDistribution
     doublings: LevelDistribution
@@ -105,7 +105,7 @@ class Estimator:
             population, log_weights = population.refined(prior, likelihood)
             population = population.resampled(log_weights, rng)
             log_evidence[index, 0] = population.log_evidence
-            means[index, 0] = weights.weighted_mean(log_weights, scores - self.baseline)
+            means[index, 0] = weighted_mean(log_weights, scores - self.baseline)
 
             going = levels[index] > population.level
             if not going.any():
@@ -125,9 +125,7 @@ def coupled_sum(
     total = before = step = means.new_zeros(count, means.shape[-1])
     for p in range(last + 1):
         groups = (2, count, islands >> p, 1 << p)
-        fine, coarse = weights.weighted_mean(
-            log_evidence.reshape(groups), means.reshape(*groups, -1)
-        )
+        fine, coarse = weighted_mean(log_evidence.reshape(groups), means.reshape(*groups, -1))
         estimate = (fine - coarse).mean(1)
         step, before = estimate - before, estimate
         total = total + step / doublings.tail(p)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError, NonFiniteError, check_int
-from . import derivatives, weights
+from ..sampling import check_collapse, effective_size, normalised, weighted_mean
+from . import derivatives
 from .plan import Plan, make_plan
-from .problem import Problem, Sampler, seed_sequence, seeded
+from .problem import InverseProblem, Sampler, seed_sequence, seeded
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -39,11 +40,13 @@ class SMCResult:
         cost: Evaluations of the model, the pilot's too, each counted ``2**(cost_rate * level)``.
     """
 
-    def __init__(self, problem: Problem, stages: list[Stage], seed: np.random.SeedSequence) -> None:
+    def __init__(
+        self, problem: InverseProblem, stages: list[Stage], seed: np.random.SeedSequence
+    ) -> None:
         self._problem, self._stages, self._seed = problem, stages, seed
         last = stages[-1]
         self.draws = self._values(last.z, last.level)
-        self.weights = weights.normalised(last.log_weights).to(last.z.dtype)
+        self.weights = normalised(last.log_weights).to(last.z.dtype)
         self.log_evidence = last.log_evidence if problem.sampler is None else math.nan
         self.cost = problem.cost
 
@@ -88,7 +91,7 @@ class SMCResult:
 
     def sample(self, size: int, *, seed: int | None = None) -> dict[str, Tensor]:
         """Return ``size`` equally weighted draws, chosen from `draws` with replacement."""
-        probabilities = weights.normalised(self._stages[-1].log_weights).cpu().numpy()
+        probabilities = normalised(self._stages[-1].log_weights).cpu().numpy()
         rng = np.random.default_rng(seed_sequence(seed))
         index = rng.choice(len(probabilities), check_int("size", size), p=probabilities)
         return {name: value[torch.from_numpy(index)] for name, value in self.draws.items()}
@@ -135,7 +138,7 @@ def multilevel_smc(
     """
     count = check_int("max_level", max_level, check_int("min_level", min_level, 0)) - min_level + 1
     sizes, seeds = _sizes(num_particles, count), seed_sequence(seed)
-    problem = Problem(
+    problem = InverseProblem(
         model, args, model_kwargs,
         min_level=min_level, cost_rate=cost_rate, params=params, sampler=sampler,
     )  # fmt: skip
@@ -150,7 +153,7 @@ def multilevel_smc(
 
 
 def run_stages(
-    problem: Problem, plan: Plan, sizes: Sequence[int], rng: np.random.Generator
+    problem: InverseProblem, plan: Plan, sizes: Sequence[int], rng: np.random.Generator
 ) -> list[Stage]:
     """Run one island through the levels, with ``sizes`` particles at each."""
     population, ess, acceptance = plan.temper(problem, 1, sizes[0], rng)
@@ -162,9 +165,9 @@ def run_stages(
             population = population.thinned(size, rng)
             z, parts = population.z[0], problem.log_parts(population.z, population.level + 1)
             population, log_weights = population.refined(*parts)
-            weights.check_collapse(log_weights, population.level, strict=True)
+            check_collapse(log_weights, population.level, strict=True)
             population = population.resampled(log_weights, rng)
-            ess, acceptance = weights.ess(log_weights), math.nan
+            ess, acceptance = effective_size(log_weights), math.nan
             if plan.finer is not None and index + 1 < len(sizes):
                 population, acceptance = plan.finer.apply(problem, population, rng)
         log_evidence = float(population.log_evidence)
@@ -182,12 +185,12 @@ def telescope(stages: Sequence[Stage], values: Callable[[Tensor, int], Tensor]) 
     total = values(stages[0].z, stages[0].level).double().mean(0)
     for stage in stages[1:]:
         fine, coarse = (values(stage.z, level).double() for level in (stage.level, stage.level - 1))
-        mean = weights.weighted_mean(stage.log_weights, fine.reshape(len(fine), -1))
+        mean = weighted_mean(stage.log_weights, fine.reshape(len(fine), -1))
         total = total + mean.reshape(total.shape) - coarse.mean(0)
     return total
 
 
-def telescoped_score(problem: Problem, stages: Sequence[Stage]) -> Tensor:
+def telescoped_score(problem: InverseProblem, stages: Sequence[Stage]) -> Tensor:
     """Return the MLSMC estimate of the flat score."""
     return telescope(stages, lambda z, level: problem.checked_scores(z, level)[2])
 

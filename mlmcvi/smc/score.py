@@ -16,7 +16,7 @@ from ..progress import progress_bar
 from . import derivatives
 from .design import Design, decay_rate
 from .parallel import as_executor, run_tasks
-from .problem import Problem, Sampler, seed_sequence
+from .problem import InverseProblem, Sampler, seed_sequence
 from .replicates import Batch, Estimator
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ def marginal_score(
     """
     replicates, executor = check_int("replicates", replicates), as_executor(executor)
     seeds = seed_sequence(seed)
-    problem = Problem(
+    problem = InverseProblem(
         model, args, model_kwargs,
         min_level=min_level, cost_rate=cost_rate, params=params, sampler=sampler,
     )  # fmt: skip

@@ -1,6 +1,7 @@
 """The step and run loop."""
 
+from .batches import Batches
 from .history import History
 from .svi import SVI
 
-__all__ = ["SVI", "History"]
+__all__ = ["SVI", "Batches", "History"]

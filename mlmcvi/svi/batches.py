@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from ..engine.call import Call
+from ..program import Call
 
 _MOST_BYTES = 2**26
 _MOST_BATCHES = 4096

@@ -9,12 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..elbo.base import Estimate, Estimator
-from ..engine.call import Call
-from ..engine.optimisers import Fused, fuse
-from ..engine.parameters import Parameters
-from ..engine.replay import Outdated, Run
-from ..engine.survey import Survey
+from ..elbo import Estimate, Estimator
+from ..engine import Fused, Outdated, StepContext, fuse
+from ..program import Call, Parameters, Survey
 from ..progress import progress_bar
 from . import saving
 from .batches import Batches
@@ -34,7 +31,7 @@ class Runner:
         svi: "SVI",
         model: Callable[..., Any],
         source: Call | Batches,
-        run: Run,
+        run: StepContext,
         callback: Callable[[int, float], Any] | None,
         checkpoint: tuple[Any, int] | None,
         average: bool,

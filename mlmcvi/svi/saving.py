@@ -8,14 +8,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..elbo.base import Estimator
-from ..engine import optimisers, store
-from ..engine.call import Call
-from ..engine.core import Engine
-from ..engine.program import Program
-from ..engine.state import Watch
-from ..engine.survey import Survey
+from ..elbo import Estimator
+from ..engine import Engine, optimiser_kind, optimiser_state, set_optimiser_state
 from ..errors import CheckpointError, MlmcviWarning
+from ..program import Call, Program, Survey, store_parameter, stored_constraint, stored_leaf
+from ..tracing import Watch
 
 if TYPE_CHECKING:
     from .svi import SVI
@@ -32,9 +29,9 @@ def capture(svi: "SVI") -> Tree:
         "kinds": _kinds(svi),
         "steps": [svi.steps, svi.skipped],
         "parameters": {name: leaf.detach().clone() for name, leaf in named.items()},
-        "constraints": {name: store.describe(name) for name in named},
+        "constraints": {name: stored_constraint(name) for name in named},
         "buffers": {name: x.detach().clone() for name, x in svi._buffers.named().items()},
-        "optimiser": optimisers.get_state(svi.optim, named),
+        "optimiser": optimiser_state(svi.optim, named),
         "estimator": svi.elbo.state_dict() if isinstance(svi.elbo, Estimator) else None,
         "random": generators,
     }
@@ -46,7 +43,7 @@ def apply(svi: "SVI", tree: Tree, named: dict[str, Tensor]) -> None:
         for name, leaf in named.items():
             leaf.copy_(tree["parameters"].get(name, leaf))
     svi._buffers.assign(tree["buffers"])
-    optimisers.set_state(svi.optim, named, tree["optimiser"])
+    set_optimiser_state(svi.optim, named, tree["optimiser"])
     svi._named = dict(named)
     _apply_progress(svi, tree)
 
@@ -61,7 +58,7 @@ def _apply_progress(svi: "SVI", tree: Tree) -> None:
 
 
 def _kinds(svi: "SVI") -> dict[str, str]:
-    return {"loss": type(svi.elbo).__name__, "optimiser": optimisers.kind(svi.optim)}
+    return {"loss": type(svi.elbo).__name__, "optimiser": optimiser_kind(svi.optim)}
 
 
 def survey_of(svi: "SVI", call: Call) -> Survey:
@@ -92,17 +89,17 @@ class Restoration:
                 copy.deepcopy(svi.elbo).load_state_dict(tree["estimator"])
             except ValueError as error:
                 raise self._refusal(str(error)) from error
-        self._check_shapes({n: x for n in tree["parameters"] if (x := store.leaf(n)) is not None})
+        self._check_shapes({n: x for n in tree["parameters"] if (x := stored_leaf(n)) is not None})
 
     def preview(self) -> None:
         self._warn_of_modules()
         self._before = capture(self.svi)
         for name, saved in self.tree["parameters"].items():
-            leaf = store.leaf(name)
+            leaf = stored_leaf(name)
             if leaf is not None:
                 self._overwritten.append((leaf, leaf.detach().clone()))
                 leaf.detach().copy_(saved)
-            elif (leaf := store.put(name, saved, self.tree["constraints"][name])) is not None:
+            elif (leaf := store_parameter(name, saved, self.tree["constraints"][name])) is not None:
                 self._added[name] = leaf
         _apply_progress(self.svi, self.tree)
 
@@ -120,9 +117,9 @@ class Restoration:
         self._check_shapes(named)
         self._check_buffers()
         for name in saved.keys() - named.keys():
-            leaf = store.leaf(name)
+            leaf = stored_leaf(name)
             if leaf is None:
-                leaf = store.put(name, saved[name], self.tree["constraints"][name])
+                leaf = store_parameter(name, saved[name], self.tree["constraints"][name])
             if leaf is not None:
                 named[name] = leaf
         apply(self.svi, self.tree, named)
@@ -130,7 +127,7 @@ class Restoration:
     def withdraw(self) -> None:
         """Undo `preview`."""
         for name, leaf in self._added.items():
-            if store.leaf(name) is not None and store.leaf(name).shape == leaf.shape:  # type: ignore[union-attr]
+            if stored_leaf(name) is not None and stored_leaf(name).shape == leaf.shape:  # type: ignore[union-attr]
                 del pyro.get_param_store()[name]
         for leaf, value in self._overwritten:
             leaf.detach().copy_(value)
@@ -155,7 +152,7 @@ class Restoration:
 
     def _warn_of_modules(self) -> None:
         """Warn if the program holds weights that the store, and so a preview, does not reach."""
-        waiting = {x.shape for n, x in self.tree["parameters"].items() if store.leaf(n) is None}
+        waiting = {x.shape for n, x in self.tree["parameters"].items() if stored_leaf(n) is None}
         for module in Watch(self.svi.model, self.svi.guide).modules:
             if any(x.shape in waiting for x in module.parameters()):
                 warnings.warn(

@@ -13,14 +13,11 @@ from pyro import poutine
 from torch import Tensor
 
 from .. import checkpoint as files
-from ..elbo.base import MAX_SKIPS_IN_A_ROW, Estimate, Estimator
-from ..elbo.sampled import SampledELBO
-from ..engine import ranks
-from ..engine.call import Call
-from ..engine.modules import Buffers
-from ..engine.parameters import Parameters
-from ..engine.replay import Run
+from ..elbo import MAX_SKIPS_IN_A_ROW, Estimate, Estimator, SampledELBO
+from ..engine import Ranks, StepContext, join_job
 from ..errors import CheckpointError, NonFiniteError, check_int
+from ..program import Call, Parameters
+from ..tracing import Buffers
 from . import saving
 from .batches import Batches
 from .history import History
@@ -123,7 +120,7 @@ class SVI:
             split: Under ``torchrun``, what the processes share out: ``"draws"``, or the name of a
                 plate of data rows. It has no effect in a single process.
         """
-        run = Run(
+        run = StepContext(
             check_int("num_steps", num_steps, 0),
             callback is None,
             batches is None and callback is None,
@@ -138,7 +135,7 @@ class SVI:
         source: Call | Batches = Call(args, model_kwargs)
         if batches is not None:
             source = Batches(batches, model_kwargs or {})
-        model, run.ranks = self.model, ranks.join(split)
+        model, run.ranks = self.model, join_job(split)
         if self._restoration or run.ranks or batches is None:
             call = self._meet(source if isinstance(source, Call) else source.peek())
             if run.ranks:
@@ -193,9 +190,7 @@ class SVI:
             self._restoration = None
         return call
 
-    def _share(
-        self, job: ranks.Ranks, call: Call, source: Call | Batches
-    ) -> tuple[Any, Call | Batches]:
+    def _share(self, job: Ranks, call: Call, source: Call | Batches) -> tuple[Any, Call | Batches]:
         if not isinstance(self.elbo, SampledELBO):
             raise ValueError(
                 "split= needs MCTraceELBO, RQMCTraceELBO or MLMCTraceELBO as the loss."
@@ -206,7 +201,7 @@ class SVI:
         parameters.write(job.first(parameters.read()))
         return job.shard(self.model, self.guide, call) if source is call else (self.model, source)
 
-    def _advance(self, model: Callable[..., Any], call: Call, run: Run | None) -> Estimate:
+    def _advance(self, model: Callable[..., Any], call: Call, run: StepContext | None) -> Estimate:
         before = self.elbo.skipped if self._stock is None else 0
         try:
             with self._buffers.watching() if self._last_call is None else nullcontext():

@@ -14,8 +14,7 @@ from pyro.infer import RenyiELBO, Trace_ELBO, autoguide
 
 import mlmcvi
 from mlmcvi import EvidenceLoss, MlmcviWarning, ModelError
-from mlmcvi.elbo import evidence
-from mlmcvi.engine import survey
+from mlmcvi.elbo.evidence import loss as evidence
 from mlmcvi.multilevel import (
     Adaptive,
     AllLevels,
@@ -25,6 +24,7 @@ from mlmcvi.multilevel import (
     geometric,
 )
 from mlmcvi.multilevel.pyramid import Pyramid
+from mlmcvi.program import survey
 from mlmcvi_models import random_effects
 from tests.multilevel.sequences import z_score
 

@@ -8,7 +8,7 @@ import torch
 from mlmcvi import MLMCTraceELBO, RQMCTraceELBO
 from mlmcvi.diagnostics.statistics import variance
 from mlmcvi.elbo.replicates import Shadow, fresh, next_steps
-from mlmcvi.engine.call import Call
+from mlmcvi.program.call import Call
 
 SIZE, CALL = 200, Call()
 

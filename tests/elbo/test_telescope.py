@@ -12,7 +12,7 @@ from pyro.infer.autoguide import AutoNormal
 
 import mlmcvi
 from mlmcvi import MlmcviWarning, ModelError, NonFiniteError, TelescopeELBO, current_level, odeint
-from mlmcvi.elbo.telescope_memory import Memory
+from mlmcvi.elbo.telescope.memory import Memory
 from mlmcvi.multilevel import (
     Adaptive,
     AllLevels,

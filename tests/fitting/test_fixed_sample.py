@@ -11,7 +11,7 @@ from pyro.infer import config_enumerate
 
 from benchmarks import fit_posteriors
 from mlmcvi import MlmcviWarning, ModelError, at_level, current_level, fit
-from mlmcvi.fitting import gaussian
+from mlmcvi.fitting.families import gaussian
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
 

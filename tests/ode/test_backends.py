@@ -9,9 +9,9 @@ import torch
 from torch.func import vmap
 
 from mlmcvi import MlmcviWarning, ModelError, at_level, odeint
-from mlmcvi.engine.compiled import compile_graph, missing_compiler
-from mlmcvi.engine.graph import record
-from mlmcvi.engine.ode import operator as ode_operator
+from mlmcvi.ode import operator as ode_operator
+from mlmcvi.tracing.compiled import compile_graph, missing_compiler
+from mlmcvi.tracing.graph import record
 from tests.ode import fields
 
 TIMES = torch.tensor([0.0, 0.3, 0.45, 1.0], dtype=torch.float64)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from mlmcvi import ModelError, NonFiniteError, current_level, multilevel_smc
 from mlmcvi.smc.moves import Kernel
-from mlmcvi.smc.problem import Problem
+from mlmcvi.smc.problem import InverseProblem
 from mlmcvi_models import elliptic_1d
 from tests.smc.problems import ELLIPTIC, ELLIPTIC_Y, Gaussian, scalar_model
 
@@ -64,7 +64,7 @@ def test_a_badly_fitted_kernel_still_leaves_the_posterior_invariant(step, monkey
         return {"rate": dist.Gamma(5.0, 2.0).sample((size,))}
 
     def p_value():
-        problem, rng = Problem(model, (), sampler=exact), np.random.default_rng(0)
+        problem, rng = InverseProblem(model, (), sampler=exact), np.random.default_rng(0)
         kernel = Kernel(torch.zeros(1).double(), 0.7 * torch.eye(1).double(), step, moves=10)
         start = problem.start(2, 2000, rng)
         moved, accepted = kernel.apply(problem, start, rng)

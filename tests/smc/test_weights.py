@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mlmcvi import NonFiniteError
 from mlmcvi.multilevel import geometric
-from mlmcvi.smc import weights
+from mlmcvi.sampling import weights
 from mlmcvi.smc.design import _GeometricTail
 from mlmcvi.smc.replicates import coupled_sum
 
@@ -30,8 +30,8 @@ def test_the_next_temperature_keeps_half_the_effective_sample(logs, magnitude):
     temperature = weights.next_temperature(logs, 0.0, 0.5)
     half = 0.5 * int(logs.isfinite().sum())
     assert 0 < temperature <= 1
-    assert weights.ess(temperature * logs) >= half - 1e-9
-    assert temperature == 1 or weights.ess(1.02 * temperature * logs) < half
+    assert weights.effective_size(temperature * logs) >= half - 1e-9
+    assert temperature == 1 or weights.effective_size(1.02 * temperature * logs) < half
 
 
 @given(st.integers(0, 5), st.integers(0, 1000))

@@ -1,0 +1,38 @@
+"""A model's log-density on a flat vector of unconstrained latents."""
+
+from .draws import OwnNoise, constrain
+from .gradients import Gradients
+from .guided import (
+    Thunk,
+    guided_run,
+    is_data,
+    is_factor,
+    log_weight,
+    ordinary,
+    reported,
+    row_latents,
+    row_plate,
+    survey_pair,
+)
+from .joint import Density
+from .probe import Footprint, RandomDensity, trial_point
+
+__all__ = [
+    "Density",
+    "Footprint",
+    "Gradients",
+    "OwnNoise",
+    "RandomDensity",
+    "Thunk",
+    "constrain",
+    "guided_run",
+    "is_data",
+    "is_factor",
+    "log_weight",
+    "ordinary",
+    "reported",
+    "row_latents",
+    "row_plate",
+    "survey_pair",
+    "trial_point",
+]

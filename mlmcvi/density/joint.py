@@ -1,0 +1,261 @@
+"""A Pyro model, written for one draw, as a batched function of flat unconstrained latents.
+
+::
+
+    density = Density(model, (x, y))
+    z = density.sample_prior(1000)                    # [1000, density.dim]
+    with at_level(2):
+        log_prior, log_likelihood = density.log_parts(z)
+    density.values(z)                                 # {site: tensor[1000, ...]}
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from ..errors import ModelError
+from ..program import (
+    NUMERICAL,
+    Chooser,
+    Mapper,
+    Message,
+    Run,
+    Values,
+    chunk_for,
+    is_deterministic,
+    is_enumerated,
+    nesting_of,
+    reason_of,
+    run_model,
+    totals,
+)
+from . import probe
+from .draws import constrain, draw_discrete, draw_prior
+from .guided import reported
+
+ATTEMPTS = 24
+
+
+class Density:
+    """The joint log-density of ``model(*args, **kwargs)`` over its unconstrained latents.
+
+    Building one runs the model eagerly, with Pyro's validation, until it finds a point where the
+    density is finite, and raises a `ModelError` that names the site if there is none. ``init``
+    gives constrained values for some sites of that point. Every method runs under the caller's
+    handlers, such as `at_level`, and uses the current parameter store.
+
+    Attributes:
+        sites: Each continuous latent site's place in the flat vector, in the model's order.
+        dim: The length of that vector; ``dtype`` and ``device`` are its own.
+        point: A vector at which the density is finite.
+        params: The unconstrained leaf of each ``pyro.param``, by name.
+        enumerated: The names of the sites that are summed out.
+        default_level: The default that the model gives `current_level`; None if it never asks.
+        precision: The relative rounding error of the log-density's arithmetic.
+        rows: The number of elements in the largest site.
+        chunk: How many draws are evaluated together.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        *,
+        init: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.args, self.kwargs = model, tuple(args), dict(kwargs or {})
+        self.nesting: int | None = None
+        self.mapper = Mapper()
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.default_generator.manual_seed(0)
+            run, size = self._first_finite_run(init or {})
+        self.sites = probe.layout(run)
+        self.params, self.default_level = run.params, run.default_level
+        self.enumerated = [name for name, msg in run.sites.items() if is_enumerated(msg)]
+        self._derives = any(map(is_deterministic, run.sites.values())) or bool(self.enumerated)
+        self.rows = max([1, *(torch.as_tensor(x["value"]).numel() for x in run.sites.values())])
+        pieces = [free.detach().reshape(-1) for free, _ in run.free.values()]
+        self.point = torch.cat(pieces) if pieces else torch.zeros(0)
+        self.dim, self.dtype, self.device = len(self.point), self.point.dtype, self.point.device
+        self.bytes_per_draw = size + 32 * self.dim
+        self.chunk = chunk_for(self.bytes_per_draw)
+        types = {self._check_repeatable().dtype, *(site.dtype for site in self.sites.values())}
+        self.precision = max(torch.finfo(dtype).eps for dtype in types)
+
+    @property
+    def fallback(self) -> str | None:
+        """Why draws are evaluated one by one; None while ``vmap`` works."""
+        return self.mapper.looped.get("_parts")
+
+    def log_parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log prior, with its Jacobian, and the log likelihood of each row of ``z``.
+
+        The likelihood holds observations and factors. Both results are differentiable in ``z``
+        and `params`; to keep memory bounded then, differentiate each of `chunks` in turn.
+        A row whose factorisation or solver fails gets NaN.
+        """
+        parts = self.mapper(self._parts, z, self.chunk, failed=_nan_parts)
+        return parts["prior"], parts["likelihood"]
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        """Return the joint log-density of each row of ``z``."""
+        prior, likelihood = self.log_parts(z)
+        return prior + likelihood
+
+    def chunks(self, z: Tensor) -> Sequence[Tensor]:
+        """Split rows into pieces small enough to be differentiated at once."""
+        return z.split(self.chunk)
+
+    @torch.no_grad()
+    def values(self, z: Tensor) -> Values:
+        """Return the constrained value of each latent and deterministic site, for each row.
+
+        Enumerated sites are drawn from their exact conditional, with torch's global generator.
+        """
+
+        def site_values(row: Tensor) -> Values:
+            return reported(self.completed_run(row))
+
+        if not self._derives and all(site.transform is not None for site in self.sites.values()):
+            return constrain(self.call, self.sites, z)[0]
+        return self.mapper(site_values, z, self.chunk, random=bool(self.enumerated))
+
+    @torch.no_grad()
+    def sample_prior(self, size: int, *, improper: float | None = None) -> Tensor:
+        """Return ``size`` unconstrained prior draws, made with torch's global generator.
+
+        A site with an improper prior is an error, unless ``improper`` gives the half-width of a
+        box around the origin to draw it from instead.
+        """
+
+        def prior_draw(zero: Tensor) -> dict[str, Tensor]:
+            return {"z": draw_prior(self.call, list(self.sites), zero, improper).to(self.dtype)}
+
+        return self.mapper(prior_draw, self.point.new_zeros(size), self.chunk, random=True)["z"]
+
+    def site_at(self, index: int) -> str:
+        """Return the name of the site that owns a coordinate of the flat vector."""
+        return next(name for name, site in self.sites.items() if index < site.span.stop)
+
+    def validate(self, row: Tensor) -> None:
+        """Raise a `ModelError` that names the site, if Pyro's validation fails at one point."""
+        with torch.no_grad(), pyro.validation_enabled(True), _explained():
+            run = self.run(self.chooser(row))
+            probe.check_terms(run, self.terms.of(run), self.nesting)
+
+    def call(self) -> Any:
+        """Run the model on its arguments."""
+        return self.model(*self.args, **self.kwargs)
+
+    def run(self, choose: Chooser) -> Run:
+        """Run the model once, with enumerated sites enumerated."""
+        return run_model(self.call, choose, self.nesting)
+
+    def completed_run(self, row: Tensor) -> Run:
+        """Run the model at one point, with enumerated sites drawn given that point."""
+        model = self.call
+        if self.nesting is not None:
+            model = draw_discrete(self.call, self.chooser(row), self.nesting)
+        return run_model(model, self.chooser(row), None)
+
+    def chooser(self, row: Tensor) -> Chooser:
+        """Return the function that cuts each site's unconstrained value out of ``row``."""
+        pieces = row.split([site.free_shape.numel() for site in self.sites.values()] or [0])
+        by_name = dict(zip(self.sites, pieces, strict=False))
+
+        def choose(msg: Message, transform: Transform) -> Tensor:
+            site = self.sites.get(msg["name"])
+            if site is None:
+                raise _changing(msg["name"])
+            return by_name[msg["name"]].reshape(site.free_shape).to(site.dtype)
+
+        return choose
+
+    def _parts(self, row: Tensor) -> dict[str, Tensor]:
+        run = self.run(self.chooser(row))
+        if len(run.free) != len(self.sites):
+            raise _changing(next(name for name in self.sites if name not in run.free))
+        prior, likelihood = totals(run, self.terms.of(run), self.nesting)
+        return {"prior": _tensor(prior, row), "likelihood": _tensor(likelihood, row)}
+
+    def _first_finite_run(self, init: Mapping[str, Any]) -> tuple[Run, int]:
+        first: ModelError | None = None
+        shapes: dict[str, torch.Size] = {}
+        self._survey(probe.trial_point(0, init, shapes), init)
+        for attempt in range(ATTEMPTS):
+            choose = probe.trial_point(attempt, init, shapes)
+            try:
+                with pyro.validation_enabled(True), _explained(), probe.Footprint() as footprint:
+                    run = self.run(choose)
+                    self.terms = probe.special_sites(run)
+                    terms = self.terms.of(run)
+                    probe.check_terms(run, terms, self.nesting)
+                    total = sum(totals(run, terms, self.nesting))
+                if not torch.as_tensor(total).isfinite():
+                    raise ModelError("The data have zero probability under the model.")
+                return run, footprint.bytes
+            except ModelError as error:
+                first = first or error
+        assert first is not None
+        raise first
+
+    def _survey(self, choose: Chooser, init: Mapping[str, Any]) -> None:
+        """Run without enumeration to find the plates, and refuse what no point can mend."""
+        with contextlib.suppress(*NUMERICAL), pyro.validation_enabled(False), Run(choose) as run:
+            self.call()
+        if unknown := [name for name in init if name not in run.free]:
+            raise ValueError(
+                f"init names {unknown[0]!r}, but the continuous latent sites are {list(run.free)}."
+            )
+        if plates := run.subsampled + run.partial:
+            raise probe.RandomDensity(f"The plate {plates[0]!r} is subsampled.")
+        self.nesting = nesting_of(run)
+
+    def _check_repeatable(self) -> Tensor:
+        """Return the log-density at `point`, if it is the same twice and uses no generator."""
+        state = torch.get_rng_state()
+        with torch.no_grad(), pyro.validation_enabled(False):
+            once, again = (sum(self._parts(self.point).values()) for _ in range(2))
+        drew = not torch.equal(state, torch.get_rng_state())
+        torch.set_rng_state(state)
+        if drew or once != again:
+            raise probe.RandomDensity(
+                "The model's log-density changes from call to call at the same latent values: it "
+                "draws random numbers outside pyro.sample, or keeps state."
+            )
+        return torch.as_tensor(once)
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """Turn the failure of a distribution's argument check into a `ModelError`."""
+    try:
+        yield
+    except (ValueError, *NUMERICAL) as error:
+        if isinstance(error, ModelError) or str(error).startswith("init["):
+            raise
+        raise ModelError(
+            f"The model cannot be evaluated: {reason_of(error)}. Look for missing values in "
+            "the data, or give starting values."
+        ) from error
+
+
+def _changing(name: str) -> ModelError:
+    return ModelError(
+        f"The latent site {name!r} exists for some values of the other latents and not for "
+        "others. Sample it always, or use a guide of your own."
+    )
+
+
+def _nan_parts(row: Tensor) -> Values:
+    return dict.fromkeys(["prior", "likelihood"], row.sum() * torch.nan)
+
+
+def _tensor(value: Any, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.zeros((), dtype=like.dtype).to(like.device)

@@ -1,0 +1,1 @@
+"""An unbiased estimator of the evidence."""

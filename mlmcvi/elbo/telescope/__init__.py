@@ -1,0 +1,1 @@
+"""A randomized telescope over a model's levels."""

@@ -1,0 +1,123 @@
+"""Fits a Gaussian guide on a fixed sample that grows by levels, with no learning rate.
+
+On a fixed sample the loss is an ordinary smooth function (Giordano, Ingram and Broderick, 2024).
+Each level has four times the draws of the last and starts from its solution (Burroni, Domke and
+Sheldon, 2024), so what it gains measures the error that was left, and says when to stop.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..families.gaussian import Gaussian, Sample, power_of_two
+from ..problem import Convergence, Options
+from ..progress import Progress
+from . import starts
+from .descent import Descent
+from .objective import Objective
+
+FIRST_DRAWS, MAX_DRAWS = 32, 32_768
+RACE_STEPS = 100
+"""Trailing starts are followed this long, or thrice as long as the leader took to settle."""
+NEWTON_DIMS = 32
+"""Up to this dimension the first sample is made large enough for Newton steps."""
+
+
+def fit_gaussian(
+    objective: Objective, progress: Progress, family: str, options: Options, *, rough: bool = False
+) -> tuple[Gaussian, Convergence]:
+    """Return the best Gaussian found, and leave the model at its parameters.
+
+    A ``rough`` fit ends after the first sample, as a start for another optimiser.
+    """
+    density = objective.density
+    small, full_rank = density.dim <= NEWTON_DIMS, family == "full_rank"
+    count = options.starts or starts.default_count(objective)
+    points = starts.choose(objective, count, options.init)
+    draws = max(FIRST_DRAWS // 2, power_of_two(3 * density.dim)) if small else FIRST_DRAWS
+    objective.sample = Sample(draws if density.dim else 1, density.point)
+    with np.errstate(all="ignore"):
+        field = [Descent(_widened(point) if full_rank and small else point) for point in points]
+        best, *others = race(objective, progress, field, first=True)
+        rivals = [_describe(objective, best, x) for x in starts.rivals(objective, best, others)]
+        if full_rank and not small:
+            best = Descent(_widened(best.point))
+        trouble = None if rough else _refine(objective, progress, best)
+    if best.ran_away:
+        site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))
+        trouble = f"{site!r} grew without bound, so the posterior may be improper. Give it a prior"
+    if len(best.point.params):
+        objective.set_params(best.point.params)
+    return best.point.triangular(), Convergence(trouble, rivals)
+
+
+def race(
+    objective: Objective, progress: Progress, field: Sequence[Descent], *, first: bool
+) -> list[Descent]:
+    """Run descents side by side on the current sample; return the distinct ones, best first."""
+    running = {descent: descent.minimise(first=first) for descent in field}
+    asked = {descent: next(steps) for descent, steps in running.items()}
+    rounds, leading = 0, 0
+    while asked and not progress.limit:
+        for descent, evaluation in zip(list(asked), objective(list(asked.values())), strict=True):
+            try:
+                asked[descent] = running[descent].send(evaluation)
+            except StopIteration:
+                del asked[descent]
+        rounds += 1
+        field = starts.leaders(field) if len(field) > 1 else field
+        leading = rounds if field[0] in asked else leading
+        followed = field if rounds < min(RACE_STEPS, max(30, 3 * leading)) else field[:1]
+        asked = {descent: point for descent, point in asked.items() if descent in followed}
+        progress.report(objective.sample.size, -field[0].loss)
+    return list(field)
+
+
+def _refine(objective: Objective, progress: Progress, best: Descent) -> str | None:
+    """Grow the sample and the solver level until neither matters; return any trouble."""
+    density = objective.density
+    # Gains are in nats: 0.09 leaves the ELBO well within 0.1 of its best, and the bounds keep each
+    # latent's own error between about 0.01 and 0.03 of its standard deviation.
+    acceptable = max(0.09, 1e-4 * density.dim)
+    enough = min(acceptable, 0.001 * max(1, density.dim))
+    # With few latents, two small samples can agree by chance; a larger one costs little there.
+    fewest = 1024 if 0 < density.dim <= 4 and density.chunk >= 4096 else 0
+    gain, error, blocked = math.inf, math.inf, 0
+    while not (best.ran_away or progress.limit or blocked == 2):
+        size = objective.sample.size
+        sampled = (error < enough and size >= fewest) or size >= MAX_DRAWS
+        if sampled and objective.level is None:
+            break
+        if not sampled and density.dim:
+            least = power_of_two(4 * density.dim) if best.point.full_rank else 0
+            draws = min(MAX_DRAWS, max(4 * size, least))
+            objective.sample = Sample(draws, density.point)
+        if objective.level is not None:
+            finest = sampled or objective.level + 1 == density.default_level
+            objective.level = None if finest else objective.level + 1
+        race(objective, progress, [best], first=False)
+        if not objective.audit():
+            race(objective, progress, [best], first=False)
+        before, gain = gain, best.gain if best.settled and not best.obstacle else math.inf
+        # One small gain can be luck, so the one before must be small too, or this one tiny.
+        error = gain if sampled else max(gain, min(before / 32, 16 * gain))
+        blocked = blocked + 1 if best.obstacle else 0
+    if best.obstacle:
+        return f"{best.obstacle}. Make the model finite wherever its priors allow"
+    if objective.level is None and best.settled and gain < acceptable:
+        return None
+    return progress.limit or (
+        f"its last {objective.sample.size:,} draws still moved the ELBO by {gain:.2g}, so the "
+        "log-density has heavy tails under the guide. Try tighter priors or a non-centred model"
+    )
+
+
+def _widened(point: Gaussian) -> Gaussian:
+    return replace(point, scale=np.diag(point.scale))
+
+
+def _describe(objective: Objective, best: Descent, rival: Descent) -> tuple[str, float]:
+    apart = np.abs(rival.point.loc - best.point.loc) / best.point.sd
+    return objective.density.site_at(int(apart.argmax())), rival.loss - best.loss

@@ -1,0 +1,5 @@
+"""What a user does with a fit."""
+
+from .fit import Fit
+
+__all__ = ["Fit"]

@@ -1,0 +1,1 @@
+"""Fits any guide by stochastic steps."""

@@ -1,0 +1,173 @@
+"""Fits by stochastic steps: any guide, a subsampled model, batches, or a loss of one's own."""
+
+import copy
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...density import Density, RandomDensity, survey_pair
+from ...elbo import MLMCTraceELBO
+from ...errors import ModelError
+from ...program import Call
+from ...svi import SVI, Batches
+from .. import auto
+from ..families.guide import NAME, TrainableGuide
+from ..fixed_sample.growing import fit_gaussian
+from ..fixed_sample.objective import Objective
+from ..posterior import GaussianPosterior, GuidedPosterior, Posterior
+from ..problem import Convergence, Fitted, Model, Options, Problem
+from ..progress import Progress
+from .schedule import Schedule, adam
+from .scoring import Scorer
+
+KEPT_BATCHES, KEPT_BYTES = 128, 2**27
+"""How many batches are set aside to measure the fit on."""
+POOLED = 16
+"""The most minibatches that the start of a built-in guide is fitted on."""
+
+
+def fit_stochastic(
+    problem: Problem, options: Options, progress: Progress, batches: Iterable[Any] | None
+) -> Fitted:
+    """Minimise the loss with Adam, and return the average of the last iterates."""
+    calls, stream = [Call(problem.args, problem.kwargs)], None
+    kwargs = problem.kwargs
+    if batches is not None:
+        calls, stream = _read_batches(batches, kwargs)
+        problem.args, problem.kwargs, problem.batched = calls[0].args, calls[0].kwargs, True
+    if problem.guide is None:
+        guide, family, start = _built_in(problem, options, progress, calls)
+    else:
+        guide, family, start = problem.guide, "user", Convergence(None)
+    loss = MLMCTraceELBO() if options.loss is None else options.loss
+    loss.reset()
+    svi = SVI(problem.model, guide, adam(), loss)
+    svi.evaluate_loss(*problem.args, **problem.kwargs)  # It names what is wrong with the pair.
+    survey_pair(problem.call, lambda: guide(*problem.args, **problem.kwargs))
+    count = sum(leaf.numel() for leaf in problem.scope.leaves.values())
+    if not count:
+        raise ModelError(
+            "Neither the model nor the guide has a parameter: there is nothing to fit."
+        )
+    scorer, ranks = Scorer(problem, guide, calls), options.ranks
+    args = () if problem.batched else problem.args
+    split = ranks.split if ranks else None
+    how: dict[str, Any] = {"model_kwargs": kwargs, "batches": stream, "split": split}
+
+    def run(steps: int) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A step was skipped")  # The verdict counts them.
+            return svi.run(steps, *args, progress=False, average=True, **how)
+
+    def score() -> float:
+        return (
+            float(ranks.total(torch.tensor(scorer()).double())) / ranks.size if ranks else scorer()
+        )
+
+    tolerance = max(0.09 if scorer.subsampled else min(0.09, 0.002 * count), 0.01, 1e-4 * count)
+    trouble = Schedule(svi, run, score, problem.scope, progress).minimise(tolerance)
+    if trouble is None and svi.skipped > 0.01 * svi.steps:
+        trouble = (
+            f"{svi.skipped:,} of its {svi.steps:,} steps were skipped, which biases it, because "
+            "the loss or its gradient was not finite. Make the model finite at all draws"
+        )
+    weights = None if scorer.exact else scorer.weights(calls, 1024, None)
+    if weights is not None and ranks:
+        weights = _pooled_over(ranks, weights)
+    outcome = Convergence(start.trouble or trouble, start.rivals)
+    method = f"{family} guide, {type(loss).__name__} with Adam for {svi.steps:,} steps"
+    return Fitted(_posterior(problem, guide), outcome, family, method, weights)
+
+
+def _read_batches(
+    batches: Iterable[Any], kwargs: dict[str, Any]
+) -> tuple[list[Call], Iterator[Any]]:
+    """Return the first batches, and one endless stream that successive runs go on reading."""
+    source = Batches(batches, kwargs)
+
+    def endless() -> Iterator[Call]:
+        while True:
+            source.forget()
+            yield source.next()
+
+    stream, kept, size = endless(), list[Call](), 0
+    most = min(KEPT_BATCHES, len(batches)) if _has_length(batches) else KEPT_BATCHES  # type: ignore[arg-type]
+    while not kept or (len(kept) < most and size < KEPT_BYTES):
+        kept.append(next(stream))
+        size += sum(x.numel() * x.element_size() for x in kept[-1].tensors)
+    return kept, (call.args or call.kwargs for call in itertools.chain(kept, stream))
+
+
+def _has_length(batches: Any) -> bool:
+    try:
+        return isinstance(batches, Sized) and len(batches) >= 0
+    except TypeError:  # A DataLoader over an endless data set.
+        return False
+
+
+def _built_in(
+    problem: Problem, options: Options, progress: Progress, calls: Sequence[Call]
+) -> tuple[Model, str, Convergence]:
+    """Return a Gaussian guide: if it can be, one that starts from a rough fixed-sample fit."""
+    seen = auto.look(problem, options.init)
+    dim = sum(free.numel() for free, _ in seen.run.free.values())
+    family = (
+        "diagonal" if seen.local and options.guide == "auto" else auto.family(options.guide, dim)
+    )
+    if not seen.local:
+        try:
+            members = _members(problem, options, calls, bool(seen.minibatches.sizes))
+        except RandomDensity:
+            pass
+        else:
+            objective = Objective(members[0], _Pooled(members), options.ranks)
+            start, outcome = fit_gaussian(objective, progress, family, options, rough=True)
+            return TrainableGuide(members[0], start), family, outcome
+    return auto.pyro_guide(problem, seen, family), family, Convergence(None)
+
+
+def _members(
+    problem: Problem, options: Options, calls: Sequence[Call], subsampled: bool
+) -> list[Density]:
+    """Return densities on a few fixed minibatches, since one may be too small to fit."""
+    if subsampled and not problem.batched:
+        calls = [calls[0]] * POOLED
+    members = []
+    for call in calls[:POOLED]:
+        part = copy.copy(problem)
+        part.args, part.kwargs = call.args, call.kwargs
+        members.append(auto.frozen_density(part, options.init))
+        if members[-1].rows * len(members) >= max(1000, 20 * members[0].dim):
+            break
+    return members
+
+
+class _Pooled(Density):
+    """The mean of several log-densities with one layout."""
+
+    def __init__(self, members: Sequence[Density]) -> None:
+        vars(self).update(vars(members[0]))
+        self.members = members
+        self.chunk = max(1, self.chunk // len(members))
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        return torch.stack([member.log_prob(z) for member in self.members]).mean(0)
+
+
+def _pooled_over(ranks: Any, weights: Tensor) -> Tensor:
+    """Return the mean of the processes' weights, as many as the one with the fewest has."""
+    counts = ranks.total(torch.eye(ranks.size)[ranks.rank] * len(weights))
+    return ranks.total(weights[: int(counts.min())]) / ranks.size
+
+
+def _posterior(problem: Problem, guide: Model) -> Posterior:
+    if not isinstance(guide, TrainableGuide):
+        return GuidedPosterior(problem, guide)
+    gaussian = guide.trained().triangular()
+    problem.scope.forget(NAME)
+    with problem.reading(None):
+        return GaussianPosterior(auto.frozen_density(problem, {}), gaussian)
