@@ -38,7 +38,7 @@ class Case:
 
     def __init__(self, name):
         from mlmcvi.density.joint import Density
-        from mlmcvi.fitting.families.gaussian import Sample
+        from mlmcvi.fitting.families import Sample
 
         self.name, self.full_rank = name, name not in workloads.NAMES
         if self.full_rank:
@@ -58,7 +58,7 @@ class Case:
     def polish(self, gaussian):
         """Take as the best ELBO that of ``gaussian`` after a further fit on 16,384 draws."""
         from mlmcvi.fitting import progress
-        from mlmcvi.fitting.families.gaussian import Sample
+        from mlmcvi.fitting.families import Sample
         from mlmcvi.fitting.fixed_sample import descent, growing, objective
 
         target, best = objective.Objective(self.density), descent.Descent(gaussian)
@@ -113,8 +113,8 @@ def numpyro_pair(case):
 
 
 def _reader(case, guide):
-    """Return the function that turns a NumPyro guide's parameters into a `Gaussian`."""
-    from mlmcvi.fitting.families.gaussian import Gaussian
+    """Return the function that turns a NumPyro guide's parameters into a built-in Gaussian."""
+    from mlmcvi.fitting.families import Diagonal, FullRank
 
     def flat(values):
         return np.concatenate([np.ravel(values(site)) for site in case.density.sites])
@@ -127,7 +127,8 @@ def _reader(case, guide):
             parts = [params[key][order] for key in ("auto_loc", "auto_scale_tril")]
         else:
             parts = [flat(lambda x, k=k: params[f"{x}_auto_{k}"]) for k in ("loc", "scale")]
-        return Gaussian(*(np.array(x, np.float64) for x in parts), np.zeros(0))
+        family = FullRank if case.full_rank else Diagonal
+        return family(*(np.array(x, np.float64) for x in parts), np.zeros(0))
 
     return read
 

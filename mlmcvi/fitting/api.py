@@ -3,25 +3,18 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
-from ..density import Density, RandomDensity
 from ..elbo import Estimator
 from ..engine import join_job
-from ..errors import MlmcviWarning, ModelError, check_choice, check_float, check_int
+from ..errors import MlmcviWarning, check_choice, check_float, check_int
 from ..generators import choose_seed, seeded
-from ..program import Call
-from . import auto
-from .families.gaussian import Gaussian
-from .families.guide import GaussianGuide
-from .fixed_sample.growing import fit_gaussian
-from .fixed_sample.objective import Objective
-from .posterior import GaussianPosterior
-from .problem import Fitted, Options, Problem
+from .families import FAMILIES
+from .fixed_sample.method import fit_fixed
+from .problem import Options, Problem
 from .progress import Progress
 from .result import storage
 from .result.fit import Fit
@@ -43,6 +36,8 @@ def fit(
     max_steps: int = 20_000,
     max_seconds: float | None = None,
     split: str | None = None,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
     seed: int | None = None,
 ) -> Fit:
@@ -64,6 +59,8 @@ def fit(
         max_steps: The most gradient steps.
         max_seconds: Stop optimising after about this long.
         split: Under ``torchrun``, what the processes share out: ``"draws"`` or a plate's name.
+        coords: Labels for the entries of a dimension, by its name. A plate is a dimension.
+        dims: Names for the dimensions of a site that lie in no plate, by site.
         model_kwargs: Keyword arguments for the model and the guide.
         seed: Fixes the result; None follows ``pyro.set_rng_seed``.
 
@@ -76,16 +73,18 @@ def fit(
     if max_seconds is not None:
         max_seconds = check_float("max_seconds", max_seconds, strict=True)
     counter = Progress(progress, check_int("max_steps", max_steps), max_seconds, options.ranks)
-    problem, seed = Problem(model, args, model_kwargs, guide), choose_seed(seed)
+    level = getattr(loss, "max_level", None)
+    problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims, level=level)
+    seed = choose_seed(seed)
     if options.ranks:
         seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
-    problem.level = getattr(loss, "max_level", None)
     with problem.scope.active(), problem.solver(), seeded(seed), contextlib.closing(counter):
         fitted = None
         if problem.guide is None and loss is None and batches is None:
-            fitted = _fit_fixed(problem, options, counter)
+            fitted = fit_fixed(problem, options, counter)
         if fitted is None:
             fitted = fit_stochastic(problem, options, counter, batches)
+        problem = fitted.problem
         with problem.reading(None):
             collapsed = problem.scope.collapsed()
             verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights, collapsed)
@@ -101,6 +100,8 @@ def load(
     *args: Any,
     guide: Callable[..., Any] | None = None,
     strict: bool = True,
+    coords: Mapping[str, Sequence[Any]] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Return the fit that `Fit.save` wrote.
@@ -109,17 +110,18 @@ def load(
         model: The model that was fitted, with its ``args``; after a fit on batches, one batch.
         guide: A guide built like the one that was fitted, if that was your own.
         strict: Whether the model's log-density must be what it was. False allows other data.
+        coords: As for `fit`, and so is ``dims``.
 
     Raises:
         CheckpointError: The file is damaged, too new, or another model's. Nothing is changed.
     """
-    problem = Problem(model, args, model_kwargs, guide)
-    return Fit(problem, *storage.restore(path, problem, strict))
+    problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims)
+    return Fit(*storage.restore(path, problem, strict))
 
 
 def _options(guide: Any, loss: Any, init: Any, starts: Any, split: Any) -> Options:
     if not callable(guide):
-        check_choice("guide", guide, auto.GUIDES)
+        check_choice("guide", guide, ["auto", *FAMILIES])
     elif init is not None or starts is not None:
         raise ValueError("init and starts are for the built-in guides; yours starts where it is.")
     if init is not None and not isinstance(init, Mapping):
@@ -130,32 +132,3 @@ def _options(guide: Any, loss: Any, init: Any, starts: Any, split: Any) -> Optio
     return Options(
         "user" if callable(guide) else guide, loss, dict(init or {}), starts, join_job(split)
     )
-
-
-def _fit_fixed(problem: Problem, options: Options, progress: Progress) -> Fitted | None:
-    """Fit a built-in guide on a fixed sample; None if the model's density is random."""
-    try:
-        density = Density(problem.model, problem.args, problem.kwargs, init=options.init)
-    except RandomDensity:
-        return None
-    if not density.dim and not density.params and not density.enumerated:
-        raise ModelError(
-            "The model has no latent site and no parameter, so there is nothing to fit."
-        )
-    family, objective = auto.family(options.guide, density.dim), _objective(density, options)
-    gaussian, outcome = fit_gaussian(objective, progress, family, options)
-    method = f"{family} guide, quasi-Newton on up to {objective.sample.size:,} draws"
-    if density.fallback:
-        method += f", one at a time since {density.fallback}"
-    return Fitted(GaussianPosterior(density, gaussian), outcome, family, method)
-
-
-def _objective(density: Density, options: Options) -> Objective:
-    """Return the objective, on this process's rows if the job splits a plate."""
-    job = options.ranks
-    if job is None or job.split == "draws":
-        return Objective(density, None, job)
-    loc = density.point.cpu().double().numpy()
-    probe = GaussianGuide(density, Gaussian(loc, np.full_like(loc, 1e-3), loc[:0]))
-    model, call = job.shard(density.model, probe, Call(density.args, density.kwargs))
-    return Objective(density, Density(model, call.args, call.kwargs, init=options.init), job)

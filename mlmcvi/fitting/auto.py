@@ -1,4 +1,4 @@
-"""Chooses and builds the built-in guide."""
+"""What a built-in guide needs of a model that may subsample: a trial run, and a fixed density."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -6,33 +6,17 @@ from typing import Any
 
 import pyro
 from pyro import poutine
-from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal, init_to_value
+from pyro.infer.autoguide import init_to_value
 
 from ..density import Density, RandomDensity, row_latents, trial_point
 from ..errors import ModelError
 from ..program import Minibatches, Run, is_enumerated, plates_like
+from .families import Family
 from .problem import Problem
-
-GUIDES = ("auto", "diagonal", "full_rank")
-AUTO_FULL_RANK = 256
-"""``"auto"`` takes full rank up to this many latents."""
-MAX_FULL_RANK = 2_000
-
-
-def family(guide: str, dim: int) -> str:
-    """Return ``"diagonal"`` or ``"full_rank"``, refusing the second where it is too large."""
-    if guide == "auto":
-        return "full_rank" if dim <= AUTO_FULL_RANK else "diagonal"
-    if guide == "full_rank" and dim > MAX_FULL_RANK:
-        raise ValueError(
-            f"guide='full_rank' handles up to {MAX_FULL_RANK:,} latents, but the model has "
-            f"{dim:,}. Use 'diagonal', or Pyro's AutoLowRankMultivariateNormal."
-        )
-    return guide
 
 
 @dataclass(frozen=True)
-class Look:
+class TrialRun:
     """One run of a model that may subsample, and the latents whose rows change between steps."""
 
     run: Run
@@ -40,7 +24,7 @@ class Look:
     local: list[str]
 
 
-def look(problem: Problem, init: Mapping[str, Any]) -> Look:
+def trial_run(problem: Problem, init: Mapping[str, Any]) -> TrialRun:
     """Run the model once, and refuse row latents that a built-in guide could not tell apart."""
     minibatches = Minibatches()
     with pyro.validation_enabled(False), minibatches, Run(trial_point(0, init, {})) as run:
@@ -54,7 +38,7 @@ def look(problem: Problem, init: Mapping[str, Any]) -> Look:
                     "says which rows a batch holds. Pass their indices to the plate as "
                     "subsample=, or use an amortised guide of your own."
                 )
-    return Look(
+    return TrialRun(
         run, minibatches, [name for name in run.free if plates[name] & {*minibatches.sizes}]
     )
 
@@ -70,18 +54,11 @@ def frozen_density(problem: Problem, init: Mapping[str, Any]) -> Density:
         return Density(frozen, problem.args, problem.kwargs, init=init)
 
 
-def pyro_guide(problem: Problem, seen: Look, kind: str) -> Callable[..., Any]:
+def pyro_guide(problem: Problem, seen: TrialRun, family: type[Family]) -> Callable[..., Any]:
     """Return Pyro's Gaussian guide, for a model with no fixed density on all its latents."""
     sites = seen.run.sites
     model = poutine.block(problem.model, hide=[k for k in sites if is_enumerated(sites[k])] or [""])
     start = {name: sites[name]["value"].detach() for name in seen.run.free}
-    if kind == "full_rank":
-        if seen.local:
-            raise ModelError(
-                f"guide='full_rank' cannot follow {seen.local[0]!r}, whose plate is subsampled. "
-                "Use guide='diagonal'."
-            )
-        return AutoMultivariateNormal(model, init_loc_fn=init_to_value(values=start))
     dims = {
         frame.name: frame.dim
         for name in seen.local
@@ -92,4 +69,4 @@ def pyro_guide(problem: Problem, seen: Look, kind: str) -> Callable[..., Any]:
         raise ModelError("A subsampled plate with latents must be vectorised: `with pyro.plate`.")
     at_start = poutine.condition(model, start)
     plates = plates_like(at_start, dims) if dims else None
-    return AutoNormal(model, init_loc_fn=init_to_value(values=start), create_plates=plates)
+    return family.pyro_guide(model, init_to_value(values=start), plates, seen.local)

@@ -1,9 +1,9 @@
-"""What the optimisers are given, and what they return."""
+"""What the optimisers are given."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pyro
 import torch
@@ -11,10 +11,7 @@ import torch
 from ..engine import Ranks
 from ..generators import seeded
 from ..levels import at_level
-from ..program import ParameterScope, private_copy, whole_plates
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from ..program import Call, ParameterScope, private_copy, whole_plates
 
 Model = Callable[..., Any]
 
@@ -30,50 +27,52 @@ class Options:
     ranks: Ranks | None = None
 
 
-@dataclass(frozen=True)
-class Convergence:
-    """How an optimisation ended.
-
-    Attributes:
-        trouble: Why it did not converge and what to try, or None if it did.
-        rivals: For each other optimum, the site where it differs most and its ELBO's shortfall.
-    """
-
-    trouble: str | None
-    rivals: list[tuple[str, float]] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """An optimiser's result. ``minibatch_weights`` stand in where no draw sees all the data."""
-
-    posterior: "Posterior"
-    outcome: Convergence
-    family: str
-    method: str
-    minibatch_weights: torch.Tensor | None = None
-
-
+@dataclass(frozen=True, eq=False)
 class Problem:
-    """What a fit is a fit of.
+    """What a fit is a fit of. It never changes: whoever learns more of it returns a new one.
 
     Attributes:
         guide: A private copy of the user's guide; None with a built-in one.
+        coords: The user's labels for each dimension; ``dims`` names each site's dimensions.
         whole: Whether results use all the rows of the plates that the model subsamples.
-        level: The level that the loss aims at, if it is not the model's default.
         batched: Whether the arguments are only the first of several batches.
+        level: The solver level of the results, if it is not the model's default.
     """
 
-    def __init__(
-        self, model: Model, args: Sequence[Any], kwargs: Mapping[str, Any] | None, guide: Any
-    ) -> None:
+    model: Model
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    guide: Model | None
+    scope: ParameterScope
+    coords: Mapping[str, Sequence[Any]] | None = None
+    dims: Mapping[str, Sequence[str]] | None = None
+    whole: bool = False
+    batched: bool = False
+    level: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any] | None,
+        guide: Any,
+        **known: Any,
+    ) -> "Problem":
+        """Return the problem for the user's arguments, with a parameter scope of its own."""
         if not callable(model):
             raise TypeError(f"model must be a Pyro model, a callable, but it is {model!r}.")
-        self.model, self.args, self.kwargs = model, tuple(args), dict(kwargs or {})
-        self.guide: Model | None = private_copy(guide) if callable(guide) else None
-        self.scope = ParameterScope(model, self.guide)
-        self.whole = self.batched = False
-        self.level: int | None = None
+        guide = private_copy(guide) if callable(guide) else None
+        scope = ParameterScope(model, guide)
+        return cls(model, tuple(args), dict(kwargs or {}), guide, scope, **known)
+
+    def on(self, call: Call) -> "Problem":
+        """Return the same problem on other arguments."""
+        return replace(self, args=call.args, kwargs=call.kwargs)
+
+    def thunk(self, program: Model) -> Callable[[], Any]:
+        """Return the function that runs ``program`` on the model's arguments."""
+        return lambda: program(*self.args, **self.kwargs)
 
     def call(self) -> Any:
         """Run the model on its arguments."""

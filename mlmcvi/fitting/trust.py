@@ -8,8 +8,8 @@ import torch
 from ..density import constrain
 from ..errors import ModelError
 from ..multilevel import RELIABLE, pareto_k
+from .outcome import Convergence
 from .posterior import GaussianPosterior, Posterior
-from .problem import Convergence
 
 DRAWS, FEWEST_DRAWS = 2048, 256
 WORK_BYTES = 2**30
@@ -47,6 +47,7 @@ def judge(
     stderr = float(finite.std()) / math.sqrt(len(finite)) if len(finite) > 1 else math.nan
     shape = pareto_k(weights) if minibatch_weights is None else math.nan
     notes = [f"The fit did not converge: {outcome.trouble}."] if outcome.trouble else []
+    notes += outcome.warnings
     if len(finite) < len(weights):
         notes.append(
             f"The model's density is zero or NaN at {1 - len(finite) / len(weights):.1%} of the "
@@ -88,15 +89,16 @@ def _too_narrow(posterior: Posterior, weights: torch.Tensor) -> str | None:
 
     The same draws reweighted to the guide itself give the sd to compare with, so noise cancels.
     """
-    if not isinstance(posterior, GaussianPosterior) or not posterior.gaussian.full_rank:
+    if not isinstance(posterior, GaussianPosterior) or not posterior.gaussian.correlated:
         return None
     density, gaussian = posterior.density, posterior.gaussian
     if not 0 < density.dim <= WIDENED_DIMS or weights.std() < NEARLY_EXACT:
         return None
     noise = torch.randn(2 * len(weights), density.dim).to(density.point)
     wide = noise * (1 + 1.5 / math.sqrt(density.dim))
-    z, proposal = gaussian.draws(wide), gaussian.log_prob(noise)
-    targets = torch.stack([density.log_prob(z), gaussian.log_prob(wide)])
+    z, log_q = gaussian.transform(wide)
+    proposal = -noise.square().sum(-1).double() / 2
+    targets = torch.stack([density.log_prob(z), log_q])
     usable = targets[0].isfinite()
     if usable.sum() < FEWEST_DRAWS:
         return None
@@ -147,6 +149,6 @@ def _heavy_tail(posterior: Posterior, shape: float, weights: torch.Tensor) -> st
             f"(effective sample size {effective:.0%}). Check extreme quantiles with MCMC."
         )
     advice = "Try a non-centred model or a more flexible guide, or check the result with MCMC."
-    if isinstance(posterior, GaussianPosterior) and not posterior.gaussian.full_rank:
+    if isinstance(posterior, GaussianPosterior) and not posterior.gaussian.correlated:
         advice = "Try guide='full_rank', or summary(linear_response=True) for corrected sds."
     return f"{found} misses part of the posterior, so its intervals may be too narrow. {advice}"

@@ -11,7 +11,7 @@ from pyro.infer import config_enumerate
 
 from benchmarks import fit_posteriors
 from mlmcvi import MlmcviWarning, ModelError, at_level, current_level, fit
-from mlmcvi.fitting.families import gaussian
+from mlmcvi.fitting.families import sample as samples
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
 
@@ -228,8 +228,8 @@ def test_the_seed_fixes_the_result_and_leaves_the_global_generator_alone():
 @given(st.integers(1, 40), st.sampled_from([32, 128]), st.sampled_from([2**9, 2**24]))
 def test_a_sample_is_fixed_and_has_exact_moments(dim, size, block):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gaussian, "BLOCK_ELEMENTS", block)
-        sample = gaussian.Sample(size, torch.zeros(dim))
+        patch.setattr(samples, "BLOCK_ELEMENTS", block)
+        sample = samples.Sample(size, torch.zeros(dim))
     noise = torch.cat(list(sample.chunks(16)))
     assert torch.equal(noise, torch.cat(list(sample.chunks(64))))
     error = noise.T @ noise / size - torch.eye(dim)

@@ -1,41 +1,38 @@
-"""The built-in Gaussian as an ordinary Pyro guide."""
+"""Flat unconstrained latents, drawn in any way, as an ordinary Pyro guide."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.distributions import constraints
 from torch import Tensor
 
 from ...density import Density, constrain
 from ...program import hidden
-from .gaussian import Gaussian
+from .base import Array, Family
 
 NAME = "_mlmcvi_latent"
 
 
-class GaussianGuide:
-    """Samples every continuous latent of a density's model from a fixed Gaussian."""
+class FlatGuide:
+    """Samples every continuous latent of a density's model from `draw`."""
 
-    def __init__(self, density: Density, gaussian: Gaussian) -> None:
-        self.density, self.gaussian = density, gaussian
-        self._loc, self._scale = (
-            torch.from_numpy(x).to(density.point) for x in (gaussian.loc, gaussian.scale)
-        )
-        self._log_det = gaussian.log_det
+    def __init__(self, density: Density) -> None:
+        self.density = density
+
+    def draw(self) -> tuple[Tensor, float]:
+        """Sample at an auxiliary site; return the flat latents and that map's log-determinant."""
+        raise NotImplementedError
 
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         density = self.density
         if not density.dim:
             return {}
-        noise = pyro.sample(NAME, self.noise(), infer={"is_auxiliary": True})
-        spread = noise @ self._scale.T if self.gaussian.full_rank else noise * self._scale
-        values, log_det = constrain(
-            lambda: density.model(*args, **kwargs), density.sites, self._loc + spread
-        )
-        pyro.factor(f"{NAME}_jacobian", -(log_det + self._log_det), has_rsample=True)
+        z, stretch = self.draw()
+        values, log_det = constrain(lambda: density.model(*args, **kwargs), density.sites, z)
+        pyro.factor(f"{NAME}_jacobian", -(log_det + stretch), has_rsample=True)
         with hidden():  # The model keeps its own indices.
             plates = {
                 name: pyro.plate(name, site.shape[dim], dim=dim + site.event_dim)
@@ -43,7 +40,7 @@ class GaussianGuide:
                 for name, dim in site.plates
             }
         for name, site in density.sites.items():
-            batch = noise.shape[: max(0, noise.dim() - 1 - len(site.shape) + site.event_dim)]
+            batch = z.shape[: max(0, z.dim() - 1 - len(site.shape) + site.event_dim)]
             with contextlib.ExitStack() as stack:
                 for plate, _ in site.plates:
                     stack.enter_context(plates[plate])
@@ -51,37 +48,44 @@ class GaussianGuide:
                 values[name] = pyro.sample(name, dist.Delta(value, event_dim=site.event_dim))
         return values
 
+
+class FamilyGuide(FlatGuide):
+    """Draws from one fixed member of a family."""
+
+    def __init__(self, density: Density, gaussian: Family) -> None:
+        super().__init__(density)
+        self.gaussian, self._log_det = gaussian, gaussian.log_det
+        self._loc, self._scale = (
+            torch.from_numpy(x).to(density.point) for x in (gaussian.loc, gaussian.scale)
+        )
+
+    def draw(self) -> tuple[Tensor, float]:
+        noise = pyro.sample(NAME, self.noise(), infer={"is_auxiliary": True})
+        return self._loc + self.gaussian.spread(self._scale, noise), self._log_det
+
     def noise(self) -> Any:
         """Return the distribution of the draw, in units of the Gaussian."""
         return dist.Normal(torch.zeros_like(self._loc), 1.0).to_event(1)
 
 
-class TrainableGuide(GaussianGuide):
+class TrainableGuide(FamilyGuide):
     """A Gaussian whose parameters are measured in units of another, so one rate suits them all."""
 
     def noise(self) -> Any:
-        zeros = torch.zeros_like(self._loc)
-        loc, scale = self._parameters(zeros)
-        if self.gaussian.full_rank:
-            return dist.MultivariateNormal(loc, scale_tril=scale)
-        return dist.Normal(loc, scale).to_event(1)
+        return self._relative()[0]
 
-    def trained(self) -> Gaussian:
+    def trained(self) -> Family:
         """Return the Gaussian that the parameters now describe."""
-        base = self.gaussian
-        loc, scale = (
-            x.detach().cpu().double().numpy() for x in self._parameters(torch.zeros_like(self._loc))
-        )
-        if base.full_rank:
-            return Gaussian(base.loc + base.scale @ loc, base.scale @ scale, base.params)
-        return Gaussian(base.loc + base.scale * loc, base.scale * scale, base.params)
+        base, (noise, scale) = self.gaussian, self._relative()
+        loc = base.loc + base.times(_array(noise.mean))
+        return replace(base, loc=loc, scale=base.times(_array(scale)))
 
-    def _parameters(self, zeros: Tensor) -> tuple[Tensor, Tensor]:
-        dim = len(zeros)
-        loc = pyro.param(f"{NAME}_loc", zeros.clone)
-        scale = pyro.param(f"{NAME}_scale", lambda: zeros + 1, constraint=constraints.positive)
-        if not self.gaussian.full_rank:
-            return loc, scale
-        # A row has up to dim entries, and Adam moves each as far as it moves a scale.
-        below = pyro.param(f"{NAME}_below", lambda: zeros.new_zeros(dim, dim)).tril(-1) / dim**0.5
-        return loc, scale[:, None] * below + torch.diag_embed(scale)
+    def _relative(self) -> tuple[Any, Tensor]:
+        def param(name: str, *args: Any, **kwargs: Any) -> Tensor:
+            return pyro.param(f"{NAME}_{name}", *args, **kwargs)
+
+        return self.gaussian.trainable(param, torch.zeros_like(self._loc))
+
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()

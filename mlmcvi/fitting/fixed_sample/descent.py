@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..families.gaussian import Gaussian
-from .charts import DiagonalChart, FullRankChart
+from ..families import Family
 from .lbfgs import Lbfgs
 from .newton import NewtonStep
 from .search import Move, Steps, backtrack
@@ -27,7 +26,7 @@ class Descent:
         obstacle: What kept the last steps short, if something was not finite.
     """
 
-    def __init__(self, point: Gaussian) -> None:
+    def __init__(self, point: Family) -> None:
         self.point, self.loss = point, math.inf
         self.gain, self.settled = 0.0, False
         self.obstacle: str | None = None
@@ -68,12 +67,8 @@ class Descent:
         step = None
         if self._at.cross.ndim == 2 and len(self.point.loc):
             step = yield from self._newton()
-        if self.settled:
-            self._lbfgs = None
-        elif self.point.full_rank:
-            self._lbfgs = Lbfgs(FullRankChart(self.point))
-        else:
-            self._lbfgs = Lbfgs(DiagonalChart(self.point, step.metric() if step else None))
+        metric = step.metric() if step else None
+        self._lbfgs = None if self.settled else Lbfgs(self.point.chart(metric))
 
     def _newton(self) -> Steps[NewtonStep]:
         """Take Newton steps until they converge, or until they crawl near the optimum."""

@@ -7,15 +7,16 @@ Sheldon, 2024), so what it gains measures the error that was left, and says when
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from ..families.gaussian import Gaussian, Sample, power_of_two
-from ..problem import Convergence, Options
+from ..families import Family, Sample, power_of_two
+from ..outcome import Convergence
+from ..problem import Options
 from ..progress import Progress
 from . import starts
 from .descent import Descent
+from .levels import FinalLevel, SolverLevels
 from .objective import Objective
 
 FIRST_DRAWS, MAX_DRAWS = 32, 32_768
@@ -26,31 +27,37 @@ NEWTON_DIMS = 32
 
 
 def fit_gaussian(
-    objective: Objective, progress: Progress, family: str, options: Options, *, rough: bool = False
-) -> tuple[Gaussian, Convergence]:
+    objective: Objective,
+    progress: Progress,
+    family: type[Family],
+    options: Options,
+    *,
+    rough: bool = False,
+) -> tuple[Family, Convergence, FinalLevel]:
     """Return the best Gaussian found, and leave the model at its parameters.
 
     A ``rough`` fit ends after the first sample, as a start for another optimiser.
     """
     density = objective.density
-    small, full_rank = density.dim <= NEWTON_DIMS, family == "full_rank"
+    small, levels = density.dim <= NEWTON_DIMS, SolverLevels(objective)
     count = options.starts or starts.default_count(objective)
-    points = starts.choose(objective, count, options.init)
+    points = starts.choose(objective, levels, count, options.init)
     draws = max(FIRST_DRAWS // 2, power_of_two(3 * density.dim)) if small else FIRST_DRAWS
     objective.sample = Sample(draws if density.dim else 1, density.point)
     with np.errstate(all="ignore"):
-        field = [Descent(_widened(point) if full_rank and small else point) for point in points]
+        field = [Descent(_widened(point, family) if small else point) for point in points]
         best, *others = race(objective, progress, field, first=True)
         rivals = [_describe(objective, best, x) for x in starts.rivals(objective, best, others)]
-        if full_rank and not small:
-            best = Descent(_widened(best.point))
-        trouble = None if rough else _refine(objective, progress, best)
+        if not isinstance(best.point, family):
+            best = Descent(_widened(best.point, family))
+        trouble = None if rough else _grow(objective, levels, progress, best)
+        final = FinalLevel() if rough else levels.final(best)
     if best.ran_away:
         site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))
         trouble = f"{site!r} grew without bound, so the posterior may be improper. Give it a prior"
     if len(best.point.params):
         objective.set_params(best.point.params)
-    return best.point.triangular(), Convergence(trouble, rivals)
+    return best.point.canonical(), Convergence(trouble, rivals, final.warnings), final
 
 
 def race(
@@ -75,7 +82,9 @@ def race(
     return list(field)
 
 
-def _refine(objective: Objective, progress: Progress, best: Descent) -> str | None:
+def _grow(
+    objective: Objective, levels: SolverLevels, progress: Progress, best: Descent
+) -> str | None:
     """Grow the sample and the solver level until neither matters; return any trouble."""
     density = objective.density
     # Gains are in nats: 0.09 leaves the ELBO well within 0.1 of its best, and the bounds keep each
@@ -88,15 +97,13 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
     while not (best.ran_away or progress.limit or blocked == 2):
         size = objective.sample.size
         sampled = (error < enough and size >= fewest) or size >= MAX_DRAWS
-        if sampled and objective.level is None:
+        if sampled and levels.finished(best):
             break
         if not sampled and density.dim:
-            least = power_of_two(4 * density.dim) if best.point.full_rank else 0
+            least = power_of_two(best.point.draws_per_dim * density.dim)
             draws = min(MAX_DRAWS, max(4 * size, least))
             objective.sample = Sample(draws, density.point)
-        if objective.level is not None:
-            finest = sampled or objective.level + 1 == density.default_level
-            objective.level = None if finest else objective.level + 1
+        levels.advance(best, sampled=sampled)
         race(objective, progress, [best], first=False)
         if not objective.audit():
             race(objective, progress, [best], first=False)
@@ -106,7 +113,7 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
         blocked = blocked + 1 if best.obstacle else 0
     if best.obstacle:
         return f"{best.obstacle}. Make the model finite wherever its priors allow"
-    if objective.level is None and best.settled and gain < acceptable:
+    if best.settled and gain < acceptable and levels.finished(best):
         return None
     return progress.limit or (
         f"its last {objective.sample.size:,} draws still moved the ELBO by {gain:.2g}, so the "
@@ -114,8 +121,8 @@ def _refine(objective: Objective, progress: Progress, best: Descent) -> str | No
     )
 
 
-def _widened(point: Gaussian) -> Gaussian:
-    return replace(point, scale=np.diag(point.scale))
+def _widened(point: Family, family: type[Family]) -> Family:
+    return family.independent(point.loc, point.sd, point.params)
 
 
 def _describe(objective: Objective, best: Descent, rival: Descent) -> tuple[str, float]:

@@ -4,9 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from ..families.gaussian import Array, Gaussian
-from .charts import DiagonalChart, FullRankChart
-from .objective import Evaluation
+from ..families import Array, Chart, Evaluation, Family
 from .search import Move, Steps, backtrack
 
 PAIRS = 20
@@ -16,7 +14,7 @@ MEMORY_BYTES = 256 * 2**20
 class Lbfgs:
     """The position and curvature pairs, which outlive a change of sample."""
 
-    def __init__(self, chart: DiagonalChart | FullRankChart) -> None:
+    def __init__(self, chart: Chart) -> None:
         self.chart = chart
         self.x = np.zeros(chart.own + len(chart.base.params))
         kept = min(PAIRS, max(3, MEMORY_BYTES // (2 * self.x.nbytes)))
@@ -34,7 +32,7 @@ class Lbfgs:
         longest = np.abs(direction[chart.log_scales]).max(initial=1.0)
         positions = [x]
 
-        def path(length: float) -> Gaussian:
+        def path(length: float) -> Family:
             positions.append(x + length * direction)
             return chart.point(positions[-1])
 

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,31 +12,7 @@ from torch import Tensor
 from ...density import Density, Gradients
 from ...engine import Ranks
 from ...levels import at_level
-from ..families.gaussian import Array, Gaussian, Sample
-
-DENSE_DIMS = 256
-"""Up to this dimension a diagonal guide, too, is worth the full matrix of curvatures."""
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The loss at ``point``, and moments of ``g``, each draw's gradient of minus the log-density.
-
-    Attributes:
-        mean: The mean of ``g``, which is the loss's gradient in ``loc``.
-        cross: The mean of ``g εᵀ``, or only its diagonal.
-        params: The loss's gradient in the model's parameters.
-        rounding: How much of a change in the loss rounding could explain.
-        failure: What was not finite, if anything; the loss is then infinite.
-    """
-
-    point: Gaussian
-    loss: float
-    mean: Array
-    cross: Array
-    params: Array
-    rounding: float
-    failure: str | None
+from ..families import Array, Evaluation, Family, Sample
 
 
 class Objective:
@@ -58,7 +33,7 @@ class Objective:
         self._draws = slice(ranks.rank, None, ranks.size) if ranks and not part else slice(None)
         self._weight = 1 / ranks.size if ranks and part else 1.0
 
-    def __call__(self, points: Sequence[Gaussian]) -> list[Evaluation]:
+    def __call__(self, points: Sequence[Family]) -> list[Evaluation]:
         together = 1 if self.gradients.leaves else max(1, self.part.chunk // self.sample.size)
         groups = [points[i : i + together] for i in range(0, len(points), together)]
         with self.solver():
@@ -98,30 +73,29 @@ class Objective:
         for leaf, piece in zip(leaves, pieces, strict=True):
             leaf.copy_(piece.reshape(leaf.shape))
 
-    def _dense(self, point: Gaussian) -> bool:
-        return point.full_rank or (self.sample.whitened and self.density.dim <= DENSE_DIMS)
-
-    def _sums(self, points: Sequence[Gaussian]) -> Array:
+    def _sums(self, points: Sequence[Family]) -> Array:
         """Return, for each point, a row of the sums over draws that make up its evaluation."""
         if self.gradients.leaves:
             self.set_params(points[0].params)
-        count, dim, dense = len(points), self.density.dim, self._dense(points[0])
-        sums = np.zeros((count, 1 + dim + dim ** (1 + dense) + len(points[0].params)))
+        count, dim, whitened = len(points), self.density.dim, self.sample.whitened
+        crossed = math.prod(points[0].cross_shape(whitened))
+        sums = np.zeros((count, 1 + dim + crossed + len(points[0].params)))
         for rows in self.sample.chunks(self.part.chunk * (self._draws.step or 1)):
             if not len(noise := rows[self._draws]):
                 continue
             z = torch.cat([point.draws(noise) for point in points])
             log_prob, g, *params = self.gradients(z, self.level)
             g = g.reshape(count, len(noise), dim)
-            cross = g.mT @ noise if dense else (g * noise).sum(1)
+            cross = points[0].cross(g, noise, whitened)
             terms = [log_prob.reshape(count, -1).double().sum(1), g.sum(1), cross, *params]
             sums += _array(torch.cat([x.reshape(count, x.numel() // count) for x in terms], 1))
         return sums
 
-    def _evaluation(self, point: Gaussian, row: Array) -> Evaluation:
-        dim, dense = self.density.dim, self._dense(point)
-        (energy,), mean, cross, params = np.split(row, np.cumsum([1, dim, dim ** (1 + dense)]))
-        cross = cross.reshape(dim, dim) if dense else cross
+    def _evaluation(self, point: Family, row: Array) -> Evaluation:
+        shape = point.cross_shape(self.sample.whitened)
+        ends = np.cumsum([1, self.density.dim, math.prod(shape)])
+        (energy,), mean, cross, params = np.split(row, ends)
+        cross = cross.reshape(shape)
         failure = None
         if not math.isfinite(energy - point.entropy):
             failure = "the log-density is infinite or NaN at some draws"

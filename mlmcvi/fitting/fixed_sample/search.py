@@ -1,6 +1,6 @@
 """The line search that both optimisers share.
 
-Optimisers here are generators: they yield a `Gaussian` and are sent its `Evaluation`. That lets
+Optimisers here are generators: they yield a Gaussian and are sent its `Evaluation`. That lets
 one pass over the model serve several starts, and lets a limit stop them anywhere.
 """
 
@@ -9,11 +9,10 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
-from ..families.gaussian import Gaussian
-from .objective import Evaluation
+from ..families import Evaluation, Family
 
 T = TypeVar("T")
-Steps: TypeAlias = Generator[Gaussian, Evaluation, T]
+Steps: TypeAlias = Generator[Family, Evaluation, T]
 
 ARMIJO = 1e-4
 TRIES = 20
@@ -32,7 +31,7 @@ class Move:
 
 def backtrack(
     start: Evaluation,
-    path: Callable[[float], Gaussian],
+    path: Callable[[float], Family],
     slope: Callable[[Evaluation], float],
     length: float = 1.0,
 ) -> Steps[Move]:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..families.gaussian import Gaussian
+from ..families import Diagonal, Family
 from .descent import Descent
+from .levels import SolverLevels
 from .objective import Objective
 
 CANDIDATES = 512
@@ -28,18 +29,19 @@ def default_count(objective: Objective) -> int:
     return 8 if density.dim <= 64 and density.bytes_per_draw < 2**18 else 2
 
 
-def choose(objective: Objective, count: int, init: Mapping[str, Any]) -> list[Gaussian]:
-    """Return narrow Gaussians at the best distinct candidates, and set the first solver level."""
+def choose(
+    objective: Objective, levels: SolverLevels, count: int, init: Mapping[str, Any]
+) -> list[Family]:
+    """Return narrow Gaussians at the best distinct candidates, on the first usable level."""
     candidates = _candidates(objective, init, count)
-    for level in [*range(objective.density.default_level or 0), None]:
-        objective.level = level
+    for _ in levels.coarsest_first():
         scores = objective.log_prob(candidates)
         best = _distinct(candidates, scores, count)
-        if level is None or _resolved(objective, candidates[best], scores[best]):
+        if levels.resolves(candidates[best], scores[best]):
             break
     params = objective.get_params()
     locs = candidates[best].cpu().double().numpy()
-    return [Gaussian(loc, np.maximum(0.1, 1e-4 * np.abs(loc)), params) for loc in locs]
+    return [Diagonal(loc, np.maximum(0.1, 1e-4 * np.abs(loc)), params) for loc in locs]
 
 
 def _candidates(objective: Objective, init: Mapping[str, Any], count: int) -> Tensor:
@@ -65,16 +67,6 @@ def _distinct(candidates: Tensor, scores: Tensor, count: int) -> list[int]:
         chosen.append(int(scores.argmax()))
         scores[(scaled - scaled[chosen[-1]]).square().mean(1).nan_to_num() < 0.25**2] = -math.inf
     return chosen
-
-
-def _resolved(objective: Objective, points: Tensor, scores: Tensor) -> bool:
-    """Tell whether the next finer solver level agrees with the current one at ``points``."""
-    level = objective.level
-    assert level is not None
-    objective.level = level + 1
-    change = (objective.log_prob(points) - scores).abs().nan_to_num(math.inf)
-    objective.level = level
-    return bool(change.median() < 1.0)
 
 
 def leaders(descents: Sequence[Descent]) -> list[Descent]:

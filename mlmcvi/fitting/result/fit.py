@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ...errors import check_choice, check_int
 from ...multilevel import LogMean, unbiased_log_mean
-from ..posterior import GaussianPosterior, Posterior, affordable_draws
+from ..posterior import Posterior, affordable_draws
 from ..problem import Problem
 from ..progress import COLUMNS
 from . import export, forward, plots, rows, storage, summary
-from .response import linear_response as corrected
 from .storage import Record
 
 if TYPE_CHECKING:
@@ -79,16 +78,11 @@ class Fit:
                 correlated, add the corrected ones as ``sd_lr``.
         """
         posterior = self._posterior
-        diagonal = isinstance(posterior, GaussianPosterior) and not posterior.gaussian.full_rank
-        if linear_response and not diagonal:
-            raise ValueError("linear_response corrects a fit with guide='diagonal', and no other.")
         with self._problem.reading(self._record.seed):
             size = affordable_draws(posterior, _SUMMARY_DRAWS, _SUMMARY_BYTES)
             table = _table(posterior, size, sites)
             if linear_response:
-                assert isinstance(posterior, GaussianPosterior)
-                wider = corrected(posterior.density, posterior.gaussian)
-                sds = _table(GaussianPosterior(posterior.density, wider), size, sites)["sd"]
+                sds = _table(posterior.linear_response(), size, sites)["sd"]
                 table.insert(2, "sd_lr", sds.to_numpy())
         return table
 

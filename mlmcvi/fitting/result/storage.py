@@ -4,19 +4,16 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
 
 from ... import checkpoint
-from ...density import survey_pair
 from ...errors import CheckpointError
 from ...generators import seeded
 from ...program import Run, Values
-from .. import auto
-from ..families.gaussian import Gaussian
-from ..posterior import GaussianPosterior, GuidedPosterior, Posterior
+from ..posterior import Posterior, SavedPosterior
 from ..problem import Problem
 from ..trust import Verdict
 from .conditioning import log_density_at
@@ -33,7 +30,7 @@ class Record:
     verdict: Verdict
     history: list[tuple[int, float, int, float]]
     family: str
-    """``"diagonal"``, ``"full_rank"`` or ``"user"``."""
+    """The name of a built-in family, or ``"user"``."""
 
 
 def save(path: Path, problem: Problem, posterior: Posterior, record: Record) -> None:
@@ -49,27 +46,20 @@ def save(path: Path, problem: Problem, posterior: Posterior, record: Record) -> 
             "witness": witness,
             "log_density": _log_density(problem, witness)[1],
             "params": problem.scope.values(),
-            "gaussian": None,
+            **posterior.saved(),
         }
-    if isinstance(posterior, GaussianPosterior):
-        gaussian = posterior.gaussian
-        tree["gaussian"] = {k: torch.from_numpy(getattr(gaussian, k)) for k in ("loc", "scale")}
     checkpoint.write(path, "fit", tree)
 
 
-def restore(path: Path, problem: Problem, strict: bool) -> tuple[Posterior, Record]:
-    """Read a fit into ``problem``'s own parameters."""
+def restore(path: Path, problem: Problem, strict: bool) -> tuple[Problem, Posterior, Record]:
+    """Read a fit into ``problem``'s own parameters; return the problem as it was fitted."""
     tree = checkpoint.read(path, "fit")
     try:
         fields = {name: tree[name] for name in ("method", "seed", "history", "family")}
         record = Record(verdict=Verdict(**tree["verdict"]), **fields)
-        problem.whole, problem.batched, problem.level = (
-            tree["whole"],
-            tree["batched"],
-            tree["level"],
-        )
+        problem = replace(problem, **{name: tree[name] for name in ("whole", "batched", "level")})
         witness, log_density = tree["witness"], tree["log_density"]
-        params, gaussian = tree["params"], tree["gaussian"]
+        params, saved = tree["params"], SavedPosterior(problem, record.family, tree)
     except (KeyError, TypeError) as error:
         raise CheckpointError(f"{path} lacks part of a saved fit ({error}).") from error
     if (record.family == "user") != (problem.guide is not None):
@@ -78,22 +68,16 @@ def restore(path: Path, problem: Problem, strict: bool) -> tuple[Posterior, Reco
             if record.family == "user"
             else f"{path} was fitted with the built-in {record.family} guide; leave guide= out."
         )
-    guide = problem.guide
     with problem.scope.active(), problem.solver(), seeded(record.seed):
         with _as_another_models(path):
-            if guide is None and gaussian is None:
-                guide = auto.pyro_guide(problem, auto.look(problem, {}), record.family)
-            if guide is None:
-                seen = auto.look(problem, {}).run
-            else:
-                seen, _ = survey_pair(problem.call, lambda: guide(*problem.args, **problem.kwargs))
+            seen = saved.first_run()
         if not problem.whole and record.family != "user":
             _require_same(path, "latent site", _shapes(witness), _latent_shapes(seen))
         _require_same(path, "parameter", _shapes(params), _shapes(problem.scope.values()))
         problem.scope.assign(params)
     with problem.reading(record.seed):
         with _as_another_models(path):
-            posterior = _posterior(problem, guide, gaussian)
+            posterior = saved.rebuilt()
             witness = {name: _beside(problem, value) for name, value in witness.items()}
             run, found = _log_density(problem, witness)
         _require_same(path, "latent site", _shapes(witness), _latent_shapes(run))
@@ -103,15 +87,7 @@ def restore(path: Path, problem: Problem, strict: bool) -> tuple[Posterior, Reco
             f"draw was {log_density:.6g} and is now {found:.6g}. "
             "If you mean that, pass strict=False."
         )
-    return posterior, record
-
-
-def _posterior(problem: Problem, guide: Any, gaussian: Any) -> Posterior:
-    if guide is not None:
-        return GuidedPosterior(problem, guide)
-    loc, scale = gaussian["loc"].numpy(), gaussian["scale"].numpy()
-    density = auto.frozen_density(problem, {})
-    return GaussianPosterior(density, Gaussian(loc, scale, loc[:0]))
+    return problem, posterior, record
 
 
 def _log_density(problem: Problem, witness: Values) -> tuple[Run, float]:

@@ -1,9 +1,9 @@
 """Fits by stochastic steps: any guide, a subsampled model, batches, or a loss of one's own."""
 
-import copy
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence, Sized
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,11 +15,13 @@ from ...errors import ModelError
 from ...program import Call
 from ...svi import SVI, Batches
 from .. import auto
-from ..families.guide import NAME, TrainableGuide
+from ..families import TrainableGuide, choose_family
+from ..families.guide import NAME
 from ..fixed_sample.growing import fit_gaussian
 from ..fixed_sample.objective import Objective
+from ..outcome import Convergence, Fitted
 from ..posterior import GaussianPosterior, GuidedPosterior, Posterior
-from ..problem import Convergence, Fitted, Model, Options, Problem
+from ..problem import Model, Options, Problem
 from ..progress import Progress
 from .schedule import Schedule, adam
 from .scoring import Scorer
@@ -38,7 +40,7 @@ def fit_stochastic(
     kwargs = problem.kwargs
     if batches is not None:
         calls, stream = _read_batches(batches, kwargs)
-        problem.args, problem.kwargs, problem.batched = calls[0].args, calls[0].kwargs, True
+        problem = replace(problem.on(calls[0]), batched=True)
     if problem.guide is None:
         guide, family, start = _built_in(problem, options, progress, calls)
     else:
@@ -47,13 +49,14 @@ def fit_stochastic(
     loss.reset()
     svi = SVI(problem.model, guide, adam(), loss)
     svi.evaluate_loss(*problem.args, **problem.kwargs)  # It names what is wrong with the pair.
-    survey_pair(problem.call, lambda: guide(*problem.args, **problem.kwargs))
+    survey_pair(problem.call, problem.thunk(guide))
     count = sum(leaf.numel() for leaf in problem.scope.leaves.values())
     if not count:
         raise ModelError(
             "Neither the model nor the guide has a parameter: there is nothing to fit."
         )
     scorer, ranks = Scorer(problem, guide, calls), options.ranks
+    problem = scorer.problem
     args = () if problem.batched else problem.args
     split = ranks.split if ranks else None
     how: dict[str, Any] = {"model_kwargs": kwargs, "batches": stream, "split": split}
@@ -78,9 +81,9 @@ def fit_stochastic(
     weights = None if scorer.exact else scorer.weights(calls, 1024, None)
     if weights is not None and ranks:
         weights = _pooled_over(ranks, weights)
-    outcome = Convergence(start.trouble or trouble, start.rivals)
+    outcome = replace(start, trouble=start.trouble or trouble)
     method = f"{family} guide, {type(loss).__name__} with Adam for {svi.steps:,} steps"
-    return Fitted(_posterior(problem, guide), outcome, family, method, weights)
+    return Fitted(problem, _posterior(problem, guide), outcome, family, method, weights)
 
 
 def _read_batches(
@@ -113,11 +116,9 @@ def _built_in(
     problem: Problem, options: Options, progress: Progress, calls: Sequence[Call]
 ) -> tuple[Model, str, Convergence]:
     """Return a Gaussian guide: if it can be, one that starts from a rough fixed-sample fit."""
-    seen = auto.look(problem, options.init)
+    seen = auto.trial_run(problem, options.init)
     dim = sum(free.numel() for free, _ in seen.run.free.values())
-    family = (
-        "diagonal" if seen.local and options.guide == "auto" else auto.family(options.guide, dim)
-    )
+    family = choose_family(options.guide, dim, subsampled_latents=bool(seen.local))
     if not seen.local:
         try:
             members = _members(problem, options, calls, bool(seen.minibatches.sizes))
@@ -125,9 +126,9 @@ def _built_in(
             pass
         else:
             objective = Objective(members[0], _Pooled(members), options.ranks)
-            start, outcome = fit_gaussian(objective, progress, family, options, rough=True)
-            return TrainableGuide(members[0], start), family, outcome
-    return auto.pyro_guide(problem, seen, family), family, Convergence(None)
+            start, outcome, _ = fit_gaussian(objective, progress, family, options, rough=True)
+            return TrainableGuide(members[0], start), family.name, outcome
+    return auto.pyro_guide(problem, seen, family), family.name, Convergence(None)
 
 
 def _members(
@@ -138,9 +139,7 @@ def _members(
         calls = [calls[0]] * POOLED
     members = []
     for call in calls[:POOLED]:
-        part = copy.copy(problem)
-        part.args, part.kwargs = call.args, call.kwargs
-        members.append(auto.frozen_density(part, options.init))
+        members.append(auto.frozen_density(problem.on(call), options.init))
         if members[-1].rows * len(members) >= max(1000, 20 * members[0].dim):
             break
     return members
@@ -167,7 +166,7 @@ def _pooled_over(ranks: Any, weights: Tensor) -> Tensor:
 def _posterior(problem: Problem, guide: Model) -> Posterior:
     if not isinstance(guide, TrainableGuide):
         return GuidedPosterior(problem, guide)
-    gaussian = guide.trained().triangular()
+    gaussian = guide.trained().canonical()
     problem.scope.forget(NAME)
     with problem.reading(None):
         return GaussianPosterior(auto.frozen_density(problem, {}), gaussian)

@@ -1,7 +1,7 @@
 """The ELBO of a guide, on all the data where that is affordable and on minibatches where not."""
 
-import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -17,31 +17,32 @@ SCORE_BYTES = 2**28
 
 
 class Scorer:
-    """Measures a guide. Building one decides whether the problem's results use whole plates.
+    """Measures a guide.
 
     Attributes:
+        problem: The one given, but saying whether its results use whole plates.
         subsampled: Whether the steps see only part of the data.
         exact: Whether a draw's weight can be had on all of the data.
     """
 
     def __init__(self, problem: Problem, guide: Model, calls: Sequence[Call]) -> None:
         self.problem, self.guide, self.calls = problem, guide, calls
-        self._pair = problem.call, lambda: guide(*problem.args, **problem.kwargs)
         with torch.no_grad():
             with Minibatches() as seen:
-                run, _ = survey_pair(*self._pair)
+                run, _ = survey_pair(problem.call, problem.thunk(guide))
             self._bytes = GuidedPosterior(problem, guide).bytes_per_draw
         self.subsampled = problem.batched or bool(seen.sizes)
         self.exact = not self.subsampled
         if seen.sizes and not problem.batched:
             growth = max(size / len(seen.rows[name]) for name, size in seen.sizes.items())
             if growth * self._bytes <= WHOLE_BYTES:
-                self.exact = problem.whole = self._runs_whole()
+                self.exact = whole = self._runs_whole()
                 self._bytes *= int(growth) if self.exact else 1
             else:
                 latents = [x for x in run.sites.values() if not x["is_observed"]]
                 frames = [frame for x in latents for frame in x["cond_indep_stack"]]
-                problem.whole = any(frame.name in seen.sizes for frame in frames)
+                whole = any(frame.name in seen.sizes for frame in frames)
+            self.problem = replace(problem, whole=whole)
 
     def __call__(self) -> float:
         """Return the ELBO, on the same noise and minibatches every time."""
@@ -54,18 +55,16 @@ class Scorer:
         found = []
         with self.problem.reading(seed, whole=self.exact):
             for call in calls:
-                part = copy.copy(self.problem)
-                part.args, part.kwargs = call.args, call.kwargs
-                posterior = GuidedPosterior(part, self.guide, self._bytes)
+                posterior = GuidedPosterior(self.problem.on(call), self.guide, self._bytes)
                 found.append(posterior.log_weights(max(2, draws // len(calls))))
         return found[0] if len(calls) == 1 else torch.stack(found).mean(1)
 
     def _runs_whole(self) -> bool:
         """Tell whether the model can take all its rows; it may have a batch size built in."""
-        self.problem.whole = True
+        whole = replace(self.problem, whole=True)
         try:
-            with self.problem.reading(0), Minibatches() as seen:
-                GuidedPosterior(self.problem, self.guide, self._bytes).log_weights(1)
+            with whole.reading(0), Minibatches() as seen:
+                GuidedPosterior(whole, self.guide, self._bytes).log_weights(1)
         except (RuntimeError, ValueError, IndexError):
             return False
         return not seen.sizes

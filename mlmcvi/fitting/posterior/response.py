@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ...density import Density
 from ...errors import NonFiniteError
-from ..families.gaussian import Gaussian, Sample, power_of_two
+from ..families import Family, FullRank, Sample, power_of_two
 
 MAX_DIMS = 2_000
 
 
-def linear_response(density: Density, gaussian: Gaussian) -> Gaussian:
+def linear_response(density: Density, gaussian: Family) -> Family:
     """Return a diagonal fit's mean with its linear-response covariance."""
     dim = density.dim
     if dim > MAX_DIMS:
@@ -37,11 +37,11 @@ def linear_response(density: Density, gaussian: Gaussian) -> Gaussian:
             "Linear response needs a smooth log-density and a fit at a strict optimum, but the "
             "loss's Hessian is not positive definite. Use guide='full_rank', or float64 data."
         )
-    return Gaussian(gaussian.loc, gaussian.scale[:, None] * factor, gaussian.params)
+    return FullRank(gaussian.loc, gaussian.times(np.asarray(factor, np.float64)), gaussian.params)
 
 
 @torch.enable_grad()
-def _curvature(density: Density, gaussian: Gaussian, noise: Tensor) -> Tensor:
+def _curvature(density: Density, gaussian: Family, noise: Tensor) -> Tensor:
     """Sum over draws the Hessian of -log p in (a, b), where z = loc + scale (a + (1 + b) ε)."""
     dim, shifted = density.dim, noise.clone().requires_grad_()
     energy = -density.log_prob(gaussian.draws(shifted)).sum()

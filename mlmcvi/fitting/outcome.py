@@ -1,0 +1,43 @@
+"""What the optimisers return."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from .problem import Problem
+
+if TYPE_CHECKING:
+    from .posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How an optimisation ended.
+
+    Attributes:
+        trouble: Why it did not converge and what to try, or None if it did.
+        rivals: For each other optimum, the site where it differs most and its ELBO's shortfall.
+        warnings: Other reasons to doubt the fit, as whole sentences.
+    """
+
+    trouble: str | None
+    rivals: list[tuple[str, float]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """An optimiser's result.
+
+    Attributes:
+        problem: The problem with all that the fit settled: its batch, plates and solver level.
+        minibatch_weights: They stand in for log-weights where no draw sees all the data.
+    """
+
+    problem: Problem
+    posterior: "Posterior"
+    outcome: Convergence
+    family: str
+    method: str
+    minibatch_weights: Tensor | None = None

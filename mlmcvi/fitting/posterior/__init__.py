@@ -1,0 +1,14 @@
+"""What a fit draws from: a built-in Gaussian, any Pyro guide, or stored chains."""
+
+from .base import Posterior, affordable_draws
+from .gaussian import GaussianPosterior
+from .guided import GuidedPosterior
+from .saved import SavedPosterior
+
+__all__ = [
+    "GaussianPosterior",
+    "GuidedPosterior",
+    "Posterior",
+    "SavedPosterior",
+    "affordable_draws",
+]

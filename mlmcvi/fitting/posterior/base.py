@@ -1,0 +1,64 @@
+"""All that results may ask of a posterior, whatever method made it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from ...density import reported
+from ...program import Run, Values
+from ..families import power_of_two
+
+
+class Posterior(Protocol):
+    """Draws, from a guide or from stored chains. Call its methods inside `Problem.reading`.
+
+    Attributes:
+        guide: A Pyro guide that draws from it.
+        chains: How many Markov chains it stores; 0 if its draws are independent.
+    """
+
+    guide: Callable[..., Any]
+    chains: int = 0
+
+    @property
+    def bytes_per_draw(self) -> int:
+        """About how much memory a draw takes."""
+
+    @property
+    def looped(self) -> bool:
+        """Whether draws have to be made one at a time."""
+
+    def example(self) -> Run:
+        """Return one run of the model."""
+
+    def draw(self, size: int, *, even: bool = False) -> Values:
+        """Return each latent and deterministic site's draws; if ``even``, ones with less noise."""
+
+    def log_weights(self, size: int) -> Tensor:
+        """Return log p - log q at fresh draws of the fitted guide."""
+
+    def saved(self) -> dict[str, Any]:
+        """Return the entries that it adds to a saved fit, from which `SavedPosterior` reads."""
+
+    def stored(self, size: int | None = None) -> Values:
+        """Return the `chains` in order, ``[chain, draw, ...]``, thinned to about ``size`` draws."""
+        raise ValueError("This posterior has no chains: its draws are independent.")
+
+    def linear_response(self) -> "Posterior":
+        """Return the posterior with the covariance that a diagonal guide cannot hold."""
+        raise ValueError("linear_response corrects a fit with guide='diagonal', and no other.")
+
+
+def affordable_draws(posterior: Posterior, most: int, budget: int) -> int:
+    """Return ``most`` draws, or fewer if they are slow or would take over ``budget`` bytes."""
+    most = min(most, 2048) if posterior.looped else most
+    values = reported(posterior.example()).values()
+    each = max(1, sum(value.numel() * value.element_size() for value in values))
+    return min(most, max(128, power_of_two(budget / each) // 2))
+
+
+def zero_for_nan(log_weights: Tensor) -> Tensor:
+    """Give no weight to a draw whose density is not finite."""
+    return log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)

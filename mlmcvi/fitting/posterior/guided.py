@@ -1,0 +1,70 @@
+"""Any Pyro guide, as a posterior."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...density import Footprint, guided_run, log_weight, ordinary, reported, survey_pair
+from ...generators import seeded
+from ...program import Mapper, Run, Values, chunk_for
+from ..problem import Model, Problem
+from .base import Posterior, zero_for_nan
+
+
+class GuidedPosterior(Posterior):
+    """Whatever a Pyro guide draws."""
+
+    def __init__(self, problem: Problem, guide: Model, bytes_per_draw: int | None = None) -> None:
+        self.guide, self._bytes = ordinary(guide), bytes_per_draw
+        self._pair = problem.call, problem.thunk(guide)
+        self._map = Mapper()
+
+    @cached_property
+    def _survey(self) -> tuple[int | None, int]:
+        with seeded(0), Footprint() as footprint:
+            _, nesting = survey_pair(*self._pair)
+        return nesting, 3 * footprint.bytes + 1  # Log-densities take twice as much again.
+
+    @property
+    def _nesting(self) -> int | None:
+        return self._survey[0]
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return self._bytes or self._survey[1]
+
+    @cached_property
+    def looped(self) -> bool:
+        with seeded(0):
+            self.log_weights(2)
+        return bool(self._map.looped)
+
+    def example(self) -> Run:
+        return guided_run(*self._pair, self._nesting, torch.zeros(()))
+
+    def draw(self, size: int, *, even: bool = False) -> Values:
+
+        def values(zero: Tensor) -> Values:
+            return reported(guided_run(*self._pair, self._nesting, zero))
+
+        return self._each(values, size)
+
+    def log_weights(self, size: int) -> Tensor:
+
+        def weight(zero: Tensor) -> Values:
+            return {"log": log_weight(*self._pair, self._nesting, zero)}
+
+        failed = {"log": torch.tensor(math.nan)}
+        return zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())
+
+    def saved(self) -> dict[str, Any]:
+        return {"gaussian": None}  # The parameters are all there is.
+
+    def _each(self, fn: Callable[[Tensor], Values], size: int, failed: Any = None) -> Values:
+        _ = self._survey  # Not for the first time inside vmap.
+        chunk = chunk_for(self.bytes_per_draw)
+        return self._map(fn, torch.zeros(size), chunk, random=True, failed=failed)
