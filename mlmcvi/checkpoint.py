@@ -4,11 +4,9 @@ A tree is nested dicts (with str or int keys), lists and tuples whose leaves are
 bools, ints, floats and strings. ``docs/checkpoints.md`` describes the format.
 """
 
-import contextlib
 import hashlib
 import json
 import os
-import secrets
 import struct
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ import safetensors.torch
 import torch
 
 from .errors import CheckpointError
+from .files import replacing
 
 VERSION = 1
 MAX_BYTES = 16 * 2**30
@@ -44,7 +43,8 @@ def write(path: str | os.PathLike[str], kind: str, tree: Any) -> None:
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise CheckpointError(f"{path} cannot be written: {error}") from error
     start = _checksum_start(data)
-    _replace(Path(path), [data[:start], _checksum(data, start), data[start + len(_BLANK) :]])
+    with replacing(path) as file:
+        file.writelines([data[:start], _checksum(data, start), data[start + len(_BLANK) :]])
 
 
 def read(path: str | os.PathLike[str], kind: str) -> Any:
@@ -154,29 +154,3 @@ def _decode(node: Any, tensors: dict[str, torch.Tensor]) -> Any:
         case {"dict": list(pairs)}:
             return {_decode(key, tensors): _decode(value, tensors) for key, value in pairs}
     raise ValueError("an unknown kind of node")
-
-
-def _replace(path: Path, pieces: list[Any]) -> None:
-    """Write beside ``path``, flush to the disk, and only then take its name."""
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name[:200]}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            file.writelines(pieces)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            temporary.chmod(target.stat().st_mode)
-        os.replace(temporary, target)
-    except OSError as error:
-        reason = f"Could not save, and any earlier file is unchanged: {error.strerror}"
-        raise OSError(error.errno, reason, str(path)) from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
-    with contextlib.suppress(OSError):  # Not every system can sync a folder.
-        folder = os.open(target.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -20,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     options = parser().parse_args(argv)
+    import torch  # Only now, so that --help answers at once.
+
+    dtype = torch.get_default_dtype()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", MlmcviWarning)
@@ -39,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error), 2)
     except KeyboardInterrupt:
         return _fail("interrupted.", 130)
+    finally:
+        torch.set_default_dtype(dtype)  # A table may have raised it.
     return 0
 
 

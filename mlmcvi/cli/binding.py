@@ -1,6 +1,7 @@
 """Give each of a model's arguments its columns, by the argument's name."""
 
 import inspect
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import torch
 
 from .errors import UsageError
-from .table import Table, key
+from .header import key
+from .table import Table
 
 # A text column with more labels than this is more likely a name or a date than a category.
 MAX_CATEGORIES = 20
@@ -20,6 +22,10 @@ class Binding:
     ``y``, ``x``, ``group`` and ``num_groups`` come from ``--target``, ``--features`` and
     ``--group``; any other argument is the column of its name. With ``by_role``, ``x`` is a
     matrix of features even if a column is called x. With ``binary``, ``y`` must have two values.
+
+    Attributes:
+        levels: For each argument that holds indices, the label of each index.
+        merged: A column with distinct values that ``dtype`` cannot tell apart, if there is one.
     """
 
     def __init__(
@@ -37,6 +43,8 @@ class Binding:
         self.notes: list[str] = []
         self.features: list[str] = []
         self.groups: list[str] = []
+        self.levels: dict[str, list[str]] = {}
+        self.merged: str | None = None
         self._group = table.require(options.group) if options.group else table.find("group")
         self._used: set[str] = set()
 
@@ -78,12 +86,34 @@ class Binding:
             codes, levels = self.table.labels(column)
             if column == self._group:
                 self.groups = levels
+            else:
+                self._refuse_measurements(column, codes, levels)
+            self.levels[name] = levels
             shown = [f"{i} = {label!r}" for i, label in enumerate(levels[:4])]
             more = f", ... ({len(levels):,} labels)" if len(levels) > 4 else ""
             self.notes.append(f"{name}: {column!r}, as {', '.join(shown)}{more}")
             return torch.tensor(codes)
         self.notes.append(f"{name}: {column!r}")
-        return torch.tensor(self.table.numbers(column), dtype=self.dtype)
+        return self._tensor(column, self._numbers(column))
+
+    def _numbers(self, column: str) -> np.ndarray:
+        values = self.table.numbers(column)
+        if self.table.is_percentage(column):
+            self.notes.append(f"{column!r} holds percentages, read as fractions: 50% is 0.5")
+        return values
+
+    def _tensor(self, column: str, values: np.ndarray) -> torch.Tensor:
+        tensor = torch.tensor(values, dtype=self.dtype)
+        if len(tensor.unique()) < len(np.unique(values)) or not tensor.isfinite().all():
+            self.merged = self.merged or column
+        return tensor
+
+    def _refuse_measurements(self, column: str, codes: np.ndarray, levels: list[str]) -> None:
+        """Doses of 10 mg and 20 mg may be labels, but weights of 71.5 kg are not."""
+        fine = len(levels) > MAX_CATEGORIES or any(re.search(r"\d[.,]\d", x) for x in levels)
+        if fine and (unit := self.table.unit(column)):
+            cause = f"{levels[codes[0]]!r} is a number with a unit. Remove {unit!r} from the cells"
+            raise self.table.error(self.table.row(0), column, f"{cause}, or pass it to --group.")
 
     def _target(self, column: str) -> torch.Tensor:
         if column == self._group and self.options.group:
@@ -99,7 +129,7 @@ class Binding:
                 raise self.table.error(row, column, f"{cause} is the rarest.")
             values, note = codes.astype(float), f"{note}, as 0 = {levels[0]!r}, 1 = {levels[1]!r}"
         else:
-            values = self.table.numbers(column)
+            values = self._numbers(column)
             other = ~np.isin(values, (0, 1))
             if self.binary and other.any():
                 cause = f"{values[other][0]:g} is not 0 or 1. Use those, or two text labels."
@@ -110,7 +140,7 @@ class Binding:
                 note += f", standardised (mean {values.mean():.6g}, sd {values.std():.6g})"
                 values = _standardized(values)
         self.notes.append(note)
-        return torch.tensor(values, dtype=self.dtype)
+        return self._tensor(column, values)
 
     def _features(self) -> torch.Tensor:
         table = self.table
@@ -121,10 +151,11 @@ class Binding:
                 raise UsageError(f"Column {twice.pop()!r} is in use, so cannot be in --features.")
         else:
             names = [name for name in table.names if name not in self._used]
+        names = [name for name in names if name not in ignored]
+        table.require_filled(names)
         columns: dict[str, np.ndarray] = {}
         for name in names:
-            if name not in ignored:
-                columns |= self._encode(name)
+            columns |= self._encode(name)
         if not columns and self.options.model.replace("-", "_").startswith(("hier", "neural")):
             raise UsageError(f"{table.path} has no column left to use as an input.")
         self.features = list(columns)
@@ -132,12 +163,17 @@ class Binding:
         suffix = ", standardised" if self.standardize and columns else ""
         self.notes.append(f"x: {', '.join(map(repr, columns)) or 'no columns'}{suffix}")
         matrix = _standardized(matrix) if self.standardize else matrix
-        return torch.tensor(np.ascontiguousarray(matrix), dtype=self.dtype)
+        tensors = [self._tensor(*pair) for pair in zip(columns, matrix.T, strict=True)]
+        return torch.stack(tensors, 1) if tensors else torch.tensor(matrix, dtype=self.dtype)
 
     def _encode(self, name: str) -> dict[str, np.ndarray]:
         """Return a numeric column as it is, and text as an indicator for each label but one."""
         if not self.table.is_text(name):
-            return {name: self.table.numbers(name)}
+            values = self._numbers(name)
+            counts = len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+            if counts and not self.options.features:
+                self.notes.append(f"{name!r} numbers the rows; if it is no input, --ignore it")
+            return {name: values}
         codes, levels = self.table.labels(name)
         if len(levels) > min(MAX_CATEGORIES, max(2, len(codes) // 2)):
             raise self.table.error(

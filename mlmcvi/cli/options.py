@@ -75,7 +75,8 @@ def _demo(command: ArgumentParser) -> None:
 def _model(command: ArgumentParser, guides: str) -> None:
     add = command.add_argument_group("model and data").add_argument
     add("model", metavar="MODEL", help=f"{', '.join(TABLE_MODELS)}, or file.py:function")
-    add("--data", type=Path, metavar="FILE", help="a table; without it, data are simulated")
+    add("--data", type=Path, metavar="FILE", help="CSV, Excel or Parquet (default: simulated)")
+    add("--sheet", metavar="NAME", help="the workbook's sheet (default: the one with the table)")
     add("--target", metavar="COLUMN", help="the response, passed as y")
     add("--features", nargs="+", metavar="COLUMN", help="the inputs, passed as x (all others)")
     add("--ignore", nargs="+", default=[], metavar="COLUMN", help="columns to leave out of x")
@@ -97,6 +98,8 @@ def _model(command: ArgumentParser, guides: str) -> None:
         help="pass a constant, such as hidden=20",
     )
     add("--standardize", action=BooleanOptionalAction, help="scale x and y to mean 0 and sd 1")
+    add("--drop-missing", action="store_true", help="drop the rows that lack a value in use")
+    add("--no-totals", action="store_true", help="the last rows are data, even if like totals")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , (default: detected)")
     add("--encoding", help="the table's text encoding (default: detected)")
     default = guides.split(",")[0]

@@ -8,9 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from ..files import replacing
 from .errors import UsageError
 
 _IMAGES = (".png", ".pdf", ".svg")
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 
 
 def check_paths(options: Namespace, *names: str) -> None:
@@ -18,8 +20,9 @@ def check_paths(options: Namespace, *names: str) -> None:
     taken = {}
     if data := getattr(options, "data", None):
         taken[data.resolve()] = "--data"
-    if ".py" in (model := getattr(options, "model", "")):
-        taken[Path(model.rpartition(".py")[0] + ".py").resolve()] = "MODEL"
+    for name, shown in (("guide", "--guide"), ("model", "MODEL")):
+        if ".py" in (spec := getattr(options, name, "")):
+            taken[Path(spec.rpartition(".py")[0] + ".py").resolve()] = shown
     for name in names:
         if (path := getattr(options, name)) is None:
             continue
@@ -30,6 +33,8 @@ def check_paths(options: Namespace, *names: str) -> None:
             raise UsageError(f"--{name} {path} is a folder. Name a file.")
         if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
             raise UsageError(f"--{name} {path}: {path.parent} is not a folder you can write to.")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise UsageError(f"--{name} {path} is read-only. Choose another file.")
         if name == "plot" and path.suffix.lower() not in _IMAGES:
             raise UsageError(f"--plot {path} must end in one of {', '.join(_IMAGES)}.")
 
@@ -48,7 +53,10 @@ def as_text(label: object) -> str:
 def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
     """Write ``frame`` as UTF-8, with its row and column labels as text."""
     frame = frame.rename(columns=as_text, index=as_text if index else None)
-    frame.to_csv(path, index=index, encoding="utf-8")
+    with replacing(path) as file:
+        frame.to_csv(
+            file, index=index, encoding="utf-8", compression=_COMPRESSIONS.get(path.suffix)
+        )
     print(f"Wrote {path}")
 
 
@@ -56,6 +64,7 @@ def write_plot(figure: Any, path: Path) -> None:
     """Write and close ``figure``."""
     from matplotlib import pyplot
 
-    figure.savefig(path, dpi=150)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
     pyplot.close(figure)
     print(f"Wrote {path}")

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
@@ -20,11 +21,23 @@ from pyro.poutine.util import site_is_subsample
 from .binding import Binding
 from .errors import UsageError
 from .options import TABLE_MODELS
-from .table import Table
+from .table import MissingCells, Table
 
 # These keep their paper's priors, which suit data of unit scale only.
 _UNIT_SCALE = ("hierarchical_regression", "neural_network")
-_TABLE_OPTIONS = ("target", "features", "ignore", "group", "bind", "decimal", "encoding")
+_TABLE_OPTIONS = (
+    "target",
+    "features",
+    "ignore",
+    "group",
+    "bind",
+    "decimal",
+    "encoding",
+    "sheet",
+    "drop_missing",
+    "no_totals",
+    "standardize",
+)
 
 
 @dataclass
@@ -59,22 +72,42 @@ def build(options: Namespace, *, standardize: bool = False) -> Job:
         expected=[column for column in expected if column],
         decimal=options.decimal,
         encoding=options.encoding,
+        sheet=options.sheet,
+        has_no_totals=options.no_totals,
     )
     if options.standardize is not None:
         standardize = options.standardize
     else:
         standardize = name in _UNIT_SCALE or (standardize and name in TABLE_MODELS)
-    binding = Binding(
+    binder = partial(
+        Binding,
         table,
         options,
-        dtype=torch.get_default_dtype() if ".py" in name else torch.float64,
         standardize=standardize,
         binary=name == "logistic_regression",
         by_role=name in TABLE_MODELS,
     )
-    call = signature.bind(**binding.arguments(signature, constants))
-    print(f"Read {len(table):,} rows from {table.path} (header in row {table.header_row}).")
-    print(*(f"  {note}" for note in binding.notes), sep="\n")
+    notes = [f"column {number} has no name, and is not used" for number in table.unnamed]
+    dtype = torch.get_default_dtype() if ".py" in name else torch.float64
+    while True:
+        binding = binder(dtype=dtype)
+        try:
+            call = signature.bind(**binding.arguments(signature, constants))
+        except MissingCells as missing:
+            if not options.drop_missing:
+                raise
+            notes.append(_drop(table, missing))
+            continue
+        if binding.merged is None or dtype == torch.float64:
+            break
+        notes.append(f"using float64, as float32 would merge values of {binding.merged!r}")
+        # The model's own constants and modules must be as precise as its data.
+        torch.set_default_dtype(dtype := torch.float64)
+        pyro.set_rng_seed(options.seed)
+        model = _from_file(options.model)[1]
+    sheet = f"sheet {table.sheet!r}, " if table.sheet else ""
+    print(f"Read {len(table):,} rows from {table.path} ({sheet}header in row {table.header_row}).")
+    print(*(f"  {note}" for note in notes + binding.notes), sep="\n")
     problem = Job(model, call.args, call.kwargs)
     if name in TABLE_MODELS:
         problem.labels = dict.fromkeys(("beta", "mu"), binding.features)
@@ -82,6 +115,18 @@ def build(options: Namespace, *, standardize: bool = False) -> Job:
         problem.hidden = ("offset",)
     _check_observed(problem)
     return problem
+
+
+def _drop(table: Table, missing: MissingCells) -> str:
+    """Drop the rows that lack a value, and say how many they were."""
+    rows = sorted({row for rows in missing.rows.values() for row in rows})
+    counts = ", ".join(f"{name!r} in {len(rows):,}" for name, rows in missing.rows.items())
+    if len(rows) == len(table):
+        raise UsageError(f"{table.path}: --drop-missing leaves no row. Values lack for {counts}.")
+    table.drop(rows)
+    shown = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
+    plural = "s" * (len(rows) > 1)
+    return f"dropped {len(rows):,} row{plural} ({shown}) for a missing value: {counts}"
 
 
 def guide_from(spec: str, names: tuple[str, ...]) -> Any:
@@ -109,8 +154,8 @@ def _from_file(spec: str) -> tuple[ModuleType, Callable[..., Any]]:
     path = Path(file).resolve()
     if path.suffix != ".py" or not path.is_file():
         raise UsageError(f"There is no Python file {file or spec!r}. Write file.py:function.")
-    # A model and a guide from one file must share its objects, so the file runs once.
-    alias = f"mlmcvi_user_{abs(hash(path))}"
+    # A model and a guide from one file must share its objects, so it runs once for a precision.
+    alias = f"mlmcvi_user_{abs(hash((path, torch.get_default_dtype())))}"
     if alias not in sys.modules:
         source = util.spec_from_file_location(alias, path)
         assert source is not None and source.loader is not None
@@ -143,9 +188,11 @@ def _literal(text: str) -> Any:
 def _simulate(
     options: Namespace, module: ModuleType, signature: inspect.Signature, constants: dict[str, Any]
 ) -> tuple[Any, ...]:
-    given = [name for name in (*_TABLE_OPTIONS, "standardize") if getattr(options, name)]
+    given = [name for name in _TABLE_OPTIONS if getattr(options, name)]
     if given:
-        raise UsageError(f"--{given[0]} describes a table, so it needs --data FILE.")
+        raise UsageError(
+            f"--{given[0].replace('_', '-')} describes a table, so it needs --data FILE."
+        )
     if not hasattr(module, "simulate") or set(signature.parameters) <= set(constants):
         return ()
     print("No --data: using simulated data.")

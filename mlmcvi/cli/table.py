@@ -1,41 +1,30 @@
-"""Read a delimited text table as people save it, or say which row and column is wrong.
+"""Read a table's columns as people save them, or say which row and column is wrong.
 
 Rows are numbered as a spreadsheet shows them. Only blank rows and those above the header are
-skipped; a cell that could be read in two ways is an error, not a guess.
+skipped unasked; a cell that could be read in two ways is an error, not a guess.
 """
 
-import codecs
-import csv
-import io
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Collection
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from . import numerals
+from . import grid, numerals, totals
 from .errors import UsageError
+from .header import SAMPLE_ROWS, is_name, key
 
-# The comma comes last because it is also a decimal mark.
-_DELIMITERS = ("\t", ";", "|", ",")
-_SAMPLE_ROWS = 200
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "<na>", "?", "-", "--", ".")
-_TOTALS = re.compile(r"(grand |sub ?)?(totals?|sum|summe|gesamt|average|mean)\W*", re.IGNORECASE)
-_BINARY = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"PAR1": "a Parquet file",
-}
 
 
-def key(name: str) -> str:
-    """Return ``name`` without the case, spacing and separators that people vary."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+class MissingCells(UsageError):
+    """Columns that are in use lack values, in the listed ``rows`` of each."""
+
+    def __init__(self, message: str, rows: dict[str, pd.Index]) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 def _label_key(label: str) -> str:
@@ -47,10 +36,15 @@ class Table:
     """The cells of a file as text, converted a column at a time.
 
     Args:
-        path: A comma, semicolon, tab or bar separated file with a row of column names.
+        path: Delimited text, an Excel workbook or a Parquet file, with a row of column names.
         expected: Names that the header is likely to hold, which tell it from a title.
         decimal: ``"."`` or ``","``; by default the file's own numbers decide.
         encoding: By default a byte-order mark decides, then UTF-8, then Windows Latin-1.
+        sheet: The workbook's sheet; by default the only one that holds such a table.
+        has_no_totals: Take the last rows as observations, however much they look like totals.
+
+    Attributes:
+        unnamed: The number, from 1, of each column that has values but no name.
     """
 
     def __init__(
@@ -60,17 +54,25 @@ class Table:
         expected: Collection[str] = (),
         decimal: str | None = None,
         encoding: str | None = None,
+        sheet: str | None = None,
+        has_no_totals: bool = False,
     ) -> None:
         self.path = Path(path)
-        text = _decode(self.path, encoding)
-        self._delimiter, self.header_row, width = _layout(self.path, text, expected)
+        self._grid = grid.read(self.path, expected, encoding, sheet)
+        self.header_row, self.sheet = self._grid.header_row, self._grid.sheet
         self._decimal = decimal
-        cells = self._split(text, width)
+        cells = self._grid.cells
         self._header: list[str] = list(cells.loc[self.header_row])
         body = cells.loc[self.header_row + 1 :]
         self._cells = body[(body != "").any(axis=1)]
-        self.names = [name for name in self._header if name]
+        self._parsed: dict[int, dict[str, pd.Series]] = {}
+        self.names = [name for name in self._header if is_name(name)]
+        self.unnamed = [
+            i + 1 for i, x in enumerate(self._header) if not is_name(x) and (body[i] != "").any()
+        ]
         self._check_rows()
+        if not has_no_totals:
+            self._check_totals()
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -99,15 +101,14 @@ class Table:
 
     def is_text(self, name: str) -> bool:
         """Whether a column holds labels only. One number makes the others count as mistakes."""
-        cells = self._column(name)
-        return not any(numerals.parse(cells, mark).notna().any() for mark in ".,")
+        readings = self._readings(self._column(name))
+        return not any(values.notna().any() for values in readings.values())
 
     def numbers(self, name: str) -> np.ndarray:
         """Return a column as finite float64 values."""
         cells = self._column(name)
-        point, comma = (numerals.parse(cells, mark) for mark in ".,")
-        readings = {".": point, ",": comma}
-        mark = self._decimal or self._mark_of(name, cells, point, comma)
+        readings = self._readings(cells)
+        mark = self._decimal or self._mark_of(name, cells, readings["."], readings[","])
         values = readings[mark]
         if (bad := ~np.isfinite(values)).any():
             row = bad.idxmax()
@@ -116,7 +117,37 @@ class Table:
                 raise self.error(row, name, f"{cells[row]!r} {cause}, or set --decimal.")
             fix = "Write it in digits alone, with no unit or note."
             raise self.error(row, name, f"{cells[row]!r} is not a finite number. {fix}")
+        signs = numerals.signs(cells)[values != 0]
+        if signs.nunique() > 1:
+            usual = signs.mode()[0]
+            row, other = (signs != usual).idxmax(), (signs == usual).idxmax()
+            cause = f"{cells[row]!r} is not in the unit of {cells[other]!r} in row {other}"
+            raise self.error(row, name, f"{cause}. Give every cell the same sign, or none.")
         return values.to_numpy(dtype=float, copy=True)
+
+    def is_percentage(self, name: str) -> bool:
+        """Whether a column of numbers has percent signs, so that `numbers` gives fractions."""
+        return bool(self._column(name).str.contains("%", regex=False).any())
+
+    def unit(self, name: str) -> str | None:
+        """Return the unit of a text column whose cells are all like ``12 kg``."""
+        return numerals.unit(self._column(name))
+
+    def require_filled(self, names: Collection[str]) -> None:
+        """Raise `MissingCells` if any of these columns lacks a value."""
+        columns = {name: self._cells[self._header.index(self.require(name))] for name in names}
+        gaps = {name: x.index[x.str.lower().isin(_MISSING)] for name, x in columns.items()}
+        if gaps := {name: rows for name, rows in gaps.items() if len(rows)}:
+            name, rows = next(iter(gaps.items()))
+            cell = columns[name][rows[0]]
+            what = f"{cell!r} marks a missing value" if cell else "the cell is empty"
+            others = f" ({len(rows)} rows lack this value)" if len(rows) > 1 else ""
+            fix = "Fill it in, leave the column out, or drop such rows with --drop-missing."
+            raise MissingCells(str(self.error(rows[0], name, f"{what}{others}. {fix}")), gaps)
+
+    def drop(self, rows: Collection[int]) -> None:
+        """Leave out the rows with these numbers."""
+        self._cells = self._cells.drop(index=list(rows))
 
     def labels(self, name: str) -> tuple[np.ndarray, list[str]]:
         """Return each row's index into the column's sorted labels, and those labels."""
@@ -142,14 +173,23 @@ class Table:
         return UsageError(f"{self.path}, row {row}, column {self.find(name) or name!r}: {cause}")
 
     def _column(self, name: str) -> pd.Series:
-        cells = self._cells[self._header.index(self.require(name))]
-        if (missing := cells.str.casefold().isin(_MISSING)).any():
-            row = missing.idxmax()
-            what = f"{cells[row]!r} marks a missing value" if cells[row] else "the cell is empty"
-            others = f" ({missing.sum()} rows lack this value)" if missing.sum() > 1 else ""
-            fix = "Fill it in, delete the row, or leave the column out."
-            raise self.error(row, name, f"{what}{others}. {fix}")
-        return cells
+        self.require_filled([name])
+        return self._cells[self._header.index(self.require(name))]
+
+    def _readings(self, cells: pd.Series) -> dict[str, pd.Series]:
+        """Return a whole column's values under each decimal mark."""
+        if cells.name not in self._parsed:
+            typed = self._typed_in(cells.to_frame())[cells.name]
+            readings = {mark: numerals.parse(typed, mark) for mark in ".,"}
+            if (stored := self._grid.stored) is not None:
+                readings = {mark: x.fillna(stored[cells.name]) for mark, x in readings.items()}
+            self._parsed[cells.name] = readings
+        return {mark: values.loc[cells.index] for mark, values in self._parsed[cells.name].items()}
+
+    def _typed_in(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Blank the cells that the file holds as numbers, which have no decimal mark."""
+        stored = self._grid.stored
+        return cells if stored is None else cells.where(stored.isna(), "")
 
     def _mark_of(self, name: str, cells: pd.Series, point: pd.Series, comma: pd.Series) -> str:
         """Decide a column's decimal mark from its own cells, or else from the other columns."""
@@ -158,11 +198,11 @@ class Table:
         differs = (point != comma) & point.notna() & comma.notna()
         if not differs.any():
             return "."
-        marks = numerals.evidence(self._cells.head(_SAMPLE_ROWS))
+        marks = numerals.evidence(self._typed_in(self._cells.head(SAMPLE_ROWS)))
         if len(marks) == 1:
             return marks.pop()
         row = differs.idxmax()
-        if not marks and self._delimiter == "," and "." in cells[row]:
+        if not marks and self._grid.delimiter in (",", " ") and "." in cells[row]:
             return "."
         raise self.error(
             row,
@@ -171,128 +211,35 @@ class Table:
             "Name the decimal mark with --decimal . or --decimal ,",
         )
 
-    def _split(self, text: str, width: int) -> pd.DataFrame:
-        try:
-            cells = pd.read_csv(
-                io.StringIO(text),
-                sep=self._delimiter,
-                names=range(width),
-                dtype=str,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=self._delimiter != "\t",
-            )
-        except pd.errors.ParserError as error:
-            if found := re.search(r"fields in line (\d+)", str(error)):
-                raise self._too_long(int(found[1])) from None
-            if found := re.search(r"starting at row (\d+)", str(error)):
-                cause = f"row {int(found[1]) + 1}: a quotation mark is never closed"
-                raise UsageError(f"{self.path}, {cause}. Close or remove it.") from None
-            raise UsageError(f"{self.path} cannot be read as a table: {error}") from None
-        cells.index += 1
-        return cells.apply(lambda column: column.str.strip())
-
-    def _too_long(self, row: object) -> UsageError:
-        return UsageError(
-            f"{self.path}, row {row}: there are more cells than the header in row "
-            f"{self.header_row} has names. Name every column, and put quotation marks around "
-            f"a value that contains {self._delimiter!r}."
-        )
-
     def _check_rows(self) -> None:
-        if self._cells.empty:
+        if self._cells.empty or not self.names:
             raise UsageError(f"{self.path} has no rows below its header in row {self.header_row}.")
-        named = max(i for i, name in enumerate(self._header) if name) + 1
+        named, delimiter = max(i for i, x in enumerate(self._header) if x) + 1, self._grid.delimiter
         if (extra := (self._cells.iloc[:, named:] != "").any(axis=1)).any():
-            raise self._too_long(extra.idxmax())
+            raise grid.too_long(self.path, extra.idxmax(), self.header_row, delimiter)
+        if delimiter is None:
+            return
         for position, name in enumerate(self._header[:named]):
             cells = self._cells[position]
-            row, last = cells.index[-1], cells.iloc[-1]
-            if _TOTALS.fullmatch(last) and (cells == last).sum() == 1:
-                cause = f"{last!r} looks like a summary, not an observation. Delete the row."
-                raise self.error(row, name, cause)
             # Two stray quotation marks join every row between them into one cell.
             if (joined := cells.str.contains("\n", regex=False)).any():
-                swallowed = cells[joined].str.count(re.escape(self._delimiter)) >= max(named - 1, 1)
+                swallowed = cells[joined].str.count(re.escape(delimiter)) >= max(named - 1, 1)
                 if swallowed.any():
                     cause = "a quotation mark joins this row to later ones. Close or remove it."
                     raise self.error(swallowed.idxmax(), name, cause)
 
-
-def _decode(path: Path, encoding: str | None) -> str:
-    raw = path.read_bytes()
-    for magic, kind in _BINARY.items():
-        if raw.startswith(magic):
-            raise UsageError(f"{path} is {kind}. Save the table as CSV.")
-    if encoding is None and raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif encoding is None and raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(candidate)
-            break
-        except (UnicodeDecodeError, LookupError) as error:
-            problem = str(error)
-    else:
-        raise UsageError(f"{path} cannot be read as {encoding}: {problem}. Check --encoding.")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise UsageError(
-            f"{path}, line {line}: a NUL character, which plain text never has. Remove it, or "
-            "for UTF-16 add --encoding utf-16-le."
-        )
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\x1a")
-    return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
-
-
-def _layout(path: Path, text: str, expected: Collection[str]) -> tuple[str, int, int]:
-    """Return the delimiter, the header's row number, and the most cells in an early row."""
-    if not text.strip():
-        raise UsageError(f"{path} is empty.")
-    wanted = {key(name) for name in expected}
-    # The last try is a table of one column, whose numbers may hold commas.
-    for delimiter, least in [*((d, 2) for d in _DELIMITERS), (";", 1)]:
-        rows = _first_rows(text, delimiter)
-        widths = Counter(len(row) for row in rows if any(row) and not row[0].startswith("#"))
-        width = max(widths, key=lambda w: (widths[w], w), default=0)
-        if width >= least and (header := _header_row(rows, width, wanted)):
-            return delimiter, header, max(map(len, rows))
-    raise UsageError(
-        f"{path} has no row of column names. Put one above the numbers, with a name for every "
-        "column, and separate the cells by commas, semicolons or tabs."
-    )
-
-
-def _first_rows(text: str, delimiter: str) -> list[list[str]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    rows = []
-    try:
-        for row in islice(reader, _SAMPLE_ROWS):
-            rows.append([cell.strip() for cell in row])
-    except csv.Error:
-        pass  # An unclosed quotation mark, which the full read reports with its row.
-    return rows
-
-
-def _header_row(rows: list[list[str]], width: int, wanted: set[str]) -> int | None:
-    """Find the header among the rows that are as wide as the data and come before them."""
-    filled = Counter(sum(map(bool, row)) for row in rows if any(row)).most_common(1)[0][0]
-    candidates: dict[int, int] = {}
-    data_rows = 0
-    for number, row in enumerate(rows, 1):
-        cells = [cell for cell in row if cell]
-        if len(row) < min(width, filled) or 2 * len(cells) <= filled:
-            continue
-        if width == 1 and (len(row) > 1 or re.search(r"[,\t|]", cells[0])):
-            return min(candidates, default=None)
-        if wanted & set(map(key, cells)):
-            return number
-        if not any(map(numerals.is_number, cells)):
-            if not data_rows:
-                candidates[number] = len(cells)
-        elif candidates or len(cells) >= filled:
-            data_rows += 1
-            if data_rows > 1:  # One such row may be a title; never look past real data.
-                break
-    return max(candidates, key=candidates.__getitem__, default=None)
+    def _check_totals(self) -> None:
+        columns = []
+        for position, name in enumerate(self._header):
+            cells = self._cells[position]
+            if is_name(name) and any(map(numerals.is_number, cells.tail(20))):
+                readings = self._readings(cells)
+                mark = self._decimal or max(".,", key=lambda mark: readings[mark].count())
+                shown = cells.where(
+                    self._typed_in(cells.to_frame())[position] != "", cells.str.replace(".", mark)
+                )
+                columns.append(totals.Numbers(shown, mark, readings[mark].to_numpy()))
+        if found := totals.find(self._cells, columns):
+            row, position, sign = found
+            fix = "Delete the row, or pass --no-totals if it is one."
+            raise self.error(row, self._header[position], f"{sign}, not an observation. {fix}")

@@ -1,5 +1,8 @@
+import errno
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -91,6 +94,41 @@ def test_an_own_model_gets_columns_by_name_and_labels_stay_text(data):
     exact = data["price"].sum() / (90 + 0.1**-2)
     assert pd.read_csv("s", index_col=0).loc["'-mean", "mean"] == pytest.approx(exact, abs=0.01)
     assert list(pd.read_csv("d")) == ["'-mean"]
+
+
+def test_rows_with_gaps_are_dropped_and_counted_on_request(data, capsys):
+    data.loc[[3, 4], "area"], data.loc[[4, 7], "price"], data.loc[9, "sold"] = None, None, None
+    data.to_excel("data.xlsx", index=False)
+    command = "fit linear_regression --data data.xlsx --target price --features area"
+    assert run(command) == 2 and "row 6, column 'price'" in capsys.readouterr().err
+    x, y = build(parser().parse_args([*command.split(), "--drop-missing"])).args
+    np.testing.assert_allclose(torch.column_stack([x, y]), data[["area", "price"]].dropna())
+    printed = capsys.readouterr().out
+    assert "Read 87 rows" in printed and "dropped 2 rows (6, 9)" in printed
+
+
+def test_an_own_model_gets_float64_where_float32_would_merge_values(data, capsys):
+    pd.DataFrame({"price": [2**24, 2**24 + 1, 2**24 + 1, 2**24 + 1]}).to_csv("big.csv", index=False)
+    assert run("fit own.py:model --data big.csv --set width=1e9 --summary s") == 0
+    found = pd.read_csv("s", index_col=0).iloc[0]
+    assert (
+        found["mean"] - 2**24 == pytest.approx(0.75, abs=0.02)
+        and "float64" in capsys.readouterr().out
+    )
+    assert torch.get_default_dtype() == torch.float32
+
+
+@pytest.mark.parametrize("option", ["--summary s.csv", "--draws d.csv", "--plot p.svg"])
+def test_a_failed_write_names_the_file_and_keeps_the_old_one(data, capsys, monkeypatch, option):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    path = Path(option.split()[1])
+    path.write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full)
+    assert run(f"fit own.py:model {option}") == 2
+    assert f"{path}: Could not save" in capsys.readouterr().err
+    assert path.read_text() == "earlier" and not list(Path().glob(".*.tmp"))
 
 
 def test_bound_columns_stack_and_standardising_is_exact(data):
