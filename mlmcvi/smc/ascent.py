@@ -23,7 +23,7 @@ from . import derivatives
 from .design import Design
 from .parallel import as_executor
 from .problem import InverseProblem, Sampler, seed_sequence
-from .replicates import Estimator
+from .replicates import ScoreEstimator
 from .score import Tally, batches
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ def maximize_marginal(
 class Ascent:
     """The state of the ascent, in the unconstrained parameters."""
 
-    estimator: Estimator
+    estimator: ScoreEstimator
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Turns the user's options and a pilot run into a fixed `Estimator`."""
+"""Turns the user's options and a pilot run into a fixed `ScoreEstimator`."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from ..sampling import normalised, weighted_mean
 from . import derivatives
 from .plan import Plan, make_plan
 from .problem import InverseProblem, Population
-from .replicates import Estimator
+from .replicates import ScoreEstimator
 
 PILOT = 1024
 _DOUBLING_RATE = 1.5  # midway between the rates of the cost (1) and of the second moment (2)
@@ -45,7 +45,7 @@ class Design:
 
     def estimator(
         self, problem: InverseProblem, rng: np.random.Generator
-    ) -> tuple[Estimator, Population]:
+    ) -> tuple[ScoreEstimator, Population]:
         """Run the pilot; return the estimator, and the pilot's sample of the coarsest level."""
         last = self.max_level if problem.has_levels else problem.level
         plan, sample = make_plan(problem, PILOT, rng, finer=last != problem.level)
@@ -59,9 +59,9 @@ class Design:
         size = self.num_particles or 2 ** math.ceil(math.log2(max(16, 4 * plan.roughness)))
         doublings = geometric(_DOUBLING_RATE, max_level=self.max_doublings)
         baseline = problem.checked_scores(sample.z[0], problem.level)[2].mean(0)
-        return Estimator(problem, plan, levels, doublings, size, baseline), sample
+        return ScoreEstimator(problem, plan, levels, doublings, size, baseline), sample
 
-    def batch(self, estimator: Estimator) -> int:
+    def batch(self, estimator: ScoreEstimator) -> int:
         """Return the replicates in a task, which never depends on the number of workers."""
         return self.batch_size or max(1, _BATCH // estimator.size)
 
@@ -111,7 +111,7 @@ def _tuned_levels(
     # Too few fine levels risk infinite variance, and too many cost little: err towards many.
     beta = gamma + 1 if math.isnan(beta) else min(max(beta, 0.0), max(4.0, gamma + 1.5))
     rate = (beta + gamma) / 2
-    tempering = 2 + sum(kernel.moves for _, kernel in plan.ladder)
+    tempering = 2 + sum(moves.count for _, moves in plan.ladder)
     ratio = float((moments[0] / variance.clamp(min=1e-300)).max())
     odds = min(1.0, math.sqrt(ratio * tempering / (tempering + 2**gamma)))
     return _GeometricTail(max(odds, 2**-rate), rate).over(problem.level, last)

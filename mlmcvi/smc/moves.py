@@ -1,9 +1,4 @@
-"""Metropolis-Hastings moves that need no gradient of the forward model.
-
-The proposal is a Crank-Nicolson step that leaves a Student-t reference invariant (the tpCN kernel
-of Grumitt et al.). A step of 1 draws independently from the reference, and a small
-one is a random walk in its shape. Moves act on unconstrained latents, so they keep constraints.
-"""
+"""Moves a population by a kernel, and tunes that kernel on the pilot's particles."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,100 +7,65 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sampling import check_density
+from ..sampling import CrankNicolson, Kernel, State, check_density
 from .problem import InverseProblem, Population
 
-DEGREES = 8  # of the reference's freedom
-JUMPS = 0.1  # the share of proposals that take a step of 1, to pass between modes
 MAX_MOVES = 100
 _ACCEPTANCE = 0.3
 _REMOTE = 20.0  # NaN is a rejection, not an error, where the prior is this many nats lower
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """``moves`` steps of size ``step`` around a reference with the given mean and scale."""
+class Moves:
+    """``count`` moves by one kernel, on unconstrained latents, so that they keep constraints."""
 
-    mean: Tensor
-    scale_tril: Tensor
-    step: float
-    moves: int
+    kernel: Kernel
+    count: int
 
     def apply(
         self, problem: InverseProblem, population: Population, rng: np.random.Generator
     ) -> tuple[Population, float]:
         """Return the moved population and the share of proposals that were accepted."""
-        accepted = 0.0
-        for _ in range(self.moves):
-            population, share = self.move(problem, population, rng)
-            accepted += share / self.moves
-        return population, accepted
-
-    def move(
-        self, problem: InverseProblem, now: Population, rng: np.random.Generator
-    ) -> tuple[Population, float]:
-        """Make one move, which leaves the population's tempered posterior invariant."""
-        z, log_ratio = self._propose(now.z, rng)
-        prior, likelihood = problem.log_parts(z, now.level)
-        plausible = prior > now.prior - _REMOTE
-        check_density(likelihood[plausible], now.level)
-        log_ratio += prior - now.prior + now.temperature * (likelihood - now.likelihood)
-        threshold = torch.from_numpy(rng.standard_exponential(prior.shape)).to(prior)
-        accept = (log_ratio > -threshold) & (prior + likelihood).isfinite()
-        moved = replace(
-            now,
-            z=torch.where(accept[..., None], z, now.z),
-            prior=torch.where(accept, prior, now.prior),
-            likelihood=torch.where(accept, likelihood, now.likelihood),
+        state, accepted = (
+            _state(population, population.z, population.prior, population.likelihood),
+            0.0,
         )
-        return moved, float(accept.sum()) / accept.numel()
 
-    def _propose(self, z: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Return proposals, and the log of the reference's density before over that after."""
-        shape, power = (*z.shape[:-1], 1), (DEGREES + z.shape[-1]) / 2
-        step = torch.from_numpy(np.where(rng.random(shape) < JUMPS, 1.0, self.step)).to(self.mean)
-        gamma = torch.from_numpy(rng.standard_gamma(power, shape)).to(self.mean)
-        noise = torch.from_numpy(rng.standard_normal(z.shape)).to(self.mean)
+        def target(z: Tensor, *, gradient: bool) -> State:
+            prior, likelihood = problem.log_parts(z, population.level)
+            check_density(likelihood[prior > state.extras[0] - _REMOTE], population.level)
+            return _state(population, z, prior, likelihood)
 
-        centred = (z - self.mean).flatten(0, -2)
-        white = torch.linalg.solve_triangular(self.scale_tril.T, centred, upper=True, left=False)
-        white = white.reshape(z.shape)
-        before = DEGREES + white.square().sum(-1, keepdim=True)
-        white = (1 - step**2).sqrt() * white + step * (before / (2 * gamma)).sqrt() * noise
-        after = DEGREES + white.square().sum(-1, keepdim=True)
-        proposal = self.mean + white @ self.scale_tril.T
-        return proposal.to(z.dtype), power * (after / before).log().squeeze(-1)
+        for _ in range(self.count):
+            state, transition = self.kernel.move(target, state, rng)
+            accepted += float(transition.accepted.double().mean()) / self.count
+        prior, likelihood = state.extras
+        return replace(population, z=state.z, prior=prior, likelihood=likelihood), accepted
 
 
 def tune(
     problem: InverseProblem, population: Population, step: float, rng: np.random.Generator
-) -> tuple[Population, Kernel, float]:
+) -> tuple[Population, Moves, float, float]:
     """Fit a kernel to one island, and move the island until it has forgotten where it was.
 
     Returns:
-        The moved island, the kernel, and the correlation with the start that remains.
+        The moved island, its moves, their step, and the correlation with the start that remains.
     """
-    kernel = Kernel(*_reference(population.z[0].double()), step, 0)
+    kernel = CrankNicolson.around(population.z[0].double(), step)
     start = _features(population)
     enough = 0.2 + 1.5 / math.sqrt(len(start))
-    while True:
-        population, accepted = kernel.move(problem, population, rng)
+    for count in range(1, MAX_MOVES + 1):  # noqa: B007
+        population, accepted = Moves(kernel, 1).apply(problem, population, rng)
         step = min(1.0, kernel.step * math.exp(2 * (accepted - _ACCEPTANCE)))
-        kernel = replace(kernel, step=step, moves=kernel.moves + 1)
+        kernel = replace(kernel, step=step)
         memory = float((start * _features(population)).mean(0).max())
-        if memory < enough or kernel.moves == MAX_MOVES:
-            return population, kernel, memory
+        if memory < enough:
+            break
+    return population, Moves(kernel, count), step, memory
 
 
-def _reference(z: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and a Cholesky factor of the covariance, safe from too few distinct rows."""
-    mean, spread = z.mean(0), z.std(0)
-    spread = spread.clamp(min=1e-12 * (1 + mean.abs()))
-    standard = (z - mean) / spread
-    shrink = 0.5 if len(z[:, 0].unique()) < 4 * len(mean) else 1e-10
-    identity = torch.eye(len(mean)).to(z)
-    correlation = (1 - shrink) * (standard.T @ standard) / len(z) + shrink * identity
-    return mean, spread[:, None] * torch.linalg.cholesky(correlation)
+def _state(population: Population, z: Tensor, prior: Tensor, likelihood: Tensor) -> State:
+    return State(z, prior + population.temperature * likelihood, None, (prior, likelihood))
 
 
 def _features(population: Population) -> Tensor:

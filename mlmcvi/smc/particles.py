@@ -17,7 +17,7 @@ from ..levels import at_level
 from ..program import Message, Run, chunk_for, leaf_of
 
 
-class Target:
+class ParticleDensity:
     """A `Density` at parameter values of its own, so that the parameter store is never changed.
 
     Attributes:

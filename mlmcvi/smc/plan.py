@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import MlmcviWarning, ModelError, NonFiniteError
 from ..sampling import COLLAPSE, effective_size, next_temperature
 from . import moves
-from .moves import Kernel
+from .moves import Moves
 from .problem import InverseProblem, Population
 
 MAX_LATENTS = 500
@@ -25,13 +25,13 @@ class Plan:
     """What the pilot chose.
 
     Attributes:
-        ladder: The temperatures after 0, each with its kernel; empty with an exact sampler.
-        finer: The kernel for all levels above the coarsest, if there are any.
+        ladder: The temperatures after 0, each with its moves; empty with an exact sampler.
+        finer: The moves for all levels above the coarsest, if there are any.
         roughness: About the particles in an island times the variance of its log evidence.
     """
 
-    ladder: tuple[tuple[float, Kernel], ...]
-    finer: Kernel | None
+    ladder: tuple[tuple[float, Moves], ...]
+    finer: Moves | None
     roughness: float
 
     def temper(
@@ -40,11 +40,11 @@ class Plan:
         """Sample the coarsest posterior; also return the lowest ESS and the last acceptance."""
         population = problem.start(islands, size, rng)
         lowest, accepted = float(islands * size), float("nan")
-        for temperature, kernel in self.ladder:
+        for temperature, tuned in self.ladder:
             population, log_weights = population.heated(temperature)
             lowest = min(lowest, effective_size(log_weights))
             population = population.resampled(log_weights, rng)
-            population, accepted = kernel.apply(problem, population, rng)
+            population, accepted = tuned.apply(problem, population, rng)
         return population, lowest, accepted
 
 
@@ -65,27 +65,26 @@ def make_plan(
             f"Particles are evaluated one at a time, which is slow: {problem.density.fallback}."
         )
         warnings.warn(message, MlmcviWarning, stacklevel=3)
-    ladder: list[tuple[float, Kernel]] = []
+    ladder: list[tuple[float, Moves]] = []
     step, roughness, memory = 1.0, 0.0, 0.0
     while population.temperature < 1:
         temperature = _next_temperature(population, len(ladder))
         population, log_weights = population.heated(temperature)
         roughness += size / effective_size(log_weights) - 1
         population = population.resampled(log_weights, rng)
-        population, kernel, memory = moves.tune(problem, population, step, rng)
-        ladder.append((temperature, kernel))
-        step = kernel.step
+        population, tuned, step, memory = moves.tune(problem, population, step, rng)
+        ladder.append((temperature, tuned))
     _warn_if_stuck(memory, problem.level)
 
-    finer_kernel = None
+    finer_moves = None
     if finer:
         problem.plain_run(problem.level + 1)
         refined, log_weights = population.refined(
             *problem.log_parts(population.z, problem.level + 1)
         )
         roughness += size / effective_size(log_weights) - 1
-        _, finer_kernel, _ = moves.tune(problem, refined.resampled(log_weights, rng), step, rng)
-    return Plan(tuple(ladder), finer_kernel, roughness), population
+        finer_moves = moves.tune(problem, refined.resampled(log_weights, rng), step, rng)[1]
+    return Plan(tuple(ladder), finer_moves, roughness), population
 
 
 def _next_temperature(population: Population, so_far: int) -> float:

@@ -1,7 +1,6 @@
 """A model with its starting distribution, and the populations of particles that sample it."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError, check_float, check_int
-from ..generators import choose_seed, private_randomness
+from ..generators import choose_seed, seeded
 from ..sampling import check_collapse, check_density, log_mean_weight, resample
-from .particles import Target
+from .particles import ParticleDensity
 
 Sampler = Callable[[int, dict[str, Tensor]], Mapping[str, Tensor]]
 """``sampler(size, params)`` gives exact posterior draws at the coarsest level, by site."""
@@ -71,8 +70,8 @@ class Population:
         return replace(self, prior=prior, likelihood=likelihood, level=level), log_weights
 
 
-class InverseProblem(Target):
-    """A `Target` with the options that the three public functions share, checked."""
+class InverseProblem(ParticleDensity):
+    """A `ParticleDensity` with the options that the three public functions share, checked."""
 
     def __init__(
         self,
@@ -102,7 +101,7 @@ class InverseProblem(Target):
 
     def start(self, islands: int, size: int, rng: np.random.Generator) -> Population:
         """Draw from the prior, at temperature 0, or from the user's sampler, at temperature 1."""
-        with seeded(rng):
+        with seeded(int(rng.integers(2**62))):
             count = islands * size
             z = self.sample_prior(count) if self.sampler is None else self._exact(count)
         z = z.reshape(islands, size, -1)
@@ -153,12 +152,3 @@ class InverseProblem(Target):
 def seed_sequence(seed: int | None) -> np.random.SeedSequence:
     """Return the root of all random streams; without a seed, it follows ``pyro.set_rng_seed``."""
     return np.random.SeedSequence(choose_seed(seed))
-
-
-@contextlib.contextmanager
-def seeded(rng: np.random.Generator) -> Iterator[None]:
-    """Seed torch's and NumPy's global generators from ``rng``, and restore them afterwards."""
-    with private_randomness():
-        torch.manual_seed(int(rng.integers(2**62)))
-        np.random.seed(rng.integers(2**32, size=4))
-        yield

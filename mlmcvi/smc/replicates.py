@@ -25,7 +25,7 @@ _SLAB = 2**14  # particles in memory at once, unless one island has more
 
 
 @dataclass(frozen=True)
-class Batch:
+class Replicates:
     """Replicates, each less the baseline.
 
     Attributes:
@@ -42,8 +42,8 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """All that a worker needs. Call it with ``(count, seed)`` for a `Batch`.
+class ScoreEstimator:
+    """All that a worker needs. Call it with ``(count, seed)`` for a `Replicates`.
 
     Attributes:
         size: The particles in an island.
@@ -58,7 +58,7 @@ class Estimator:
     size: int
     baseline: Tensor
 
-    def __call__(self, task: tuple[int, np.random.SeedSequence]) -> Batch:
+    def __call__(self, task: tuple[int, np.random.SeedSequence]) -> Replicates:
         count, rng = task[0], np.random.default_rng(task[1])
         self.problem.plain_run(self.problem.level)  # a new worker fills the model's caches here
         spent = self.problem.cost
@@ -78,7 +78,7 @@ class Estimator:
             differences[doublings == p], biases[doublings == p] = coupled_sum(
                 log_evidence[rows], means[rows], self.doublings
             )
-        return Batch(levels.cpu(), differences.cpu(), biases.cpu(), self.problem.cost - spent)
+        return Replicates(levels.cpu(), differences.cpu(), biases.cpu(), self.problem.cost - spent)
 
     def _islands(self, levels: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Run an island up to each of ``levels``; all that pass through a level share its batch.

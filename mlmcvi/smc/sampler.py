@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError, NonFiniteError, check_int
+from ..generators import seeded
 from ..sampling import check_collapse, effective_size, normalised, weighted_mean
 from . import derivatives
 from .plan import Plan, make_plan
-from .problem import InverseProblem, Sampler, seed_sequence, seeded
+from .problem import InverseProblem, Sampler, seed_sequence
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -100,7 +101,7 @@ class SMCResult:
         return f"SMCResult(log_evidence={self.log_evidence:.4g})\n{self.table.round(2)}"
 
     def _values(self, z: Tensor, level: int) -> dict[str, Tensor]:
-        with seeded(np.random.default_rng(self._seed)):  # enumerated sites are drawn here
+        with seeded(int(self._seed.generate_state(1)[0])):  # enumerated sites are drawn here
             return self._problem.values(z, level)
 
 

@@ -17,7 +17,7 @@ from . import derivatives
 from .design import Design, decay_rate
 from .parallel import as_executor, run_tasks
 from .problem import InverseProblem, Sampler, seed_sequence
-from .replicates import Batch, Estimator
+from .replicates import Replicates, ScoreEstimator
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -123,12 +123,12 @@ def marginal_score(
 
 
 def batches(
-    estimator: Estimator,
+    estimator: ScoreEstimator,
     replicates: int,
     size: int,
     seeds: np.random.SeedSequence,
     executor: Executor | None,
-) -> Iterable[Batch]:
+) -> Iterable[Replicates]:
     """Yield ``replicates`` in batches of ``size``, each from a random stream of its own."""
     starts = range(0, replicates, size)
     tasks = ((min(size, replicates - start), seeds.spawn(1)[0]) for start in starts)
@@ -138,12 +138,12 @@ def batches(
 class Tally:
     """Running sums over replicates, so that memory does not grow with their number."""
 
-    def __init__(self, estimator: Estimator, cost: float = 0.0) -> None:
+    def __init__(self, estimator: ScoreEstimator, cost: float = 0.0) -> None:
         self.estimator, self.cost, self.count = estimator, cost, 0
         self._sums = torch.zeros(3, len(estimator.baseline), dtype=torch.float64)
         self._by_level: dict[int, np.ndarray] = {}
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: Replicates) -> None:
         """Take in more replicates."""
         probability = self.estimator.levels.prob(batch.levels)[:, None]
         terms = batch.differences / probability

@@ -6,7 +6,7 @@ from pyro.distributions import constraints
 from torch.autograd.function import once_differentiable
 
 from mlmcvi import ModelError, current_level
-from mlmcvi.smc.particles import Target
+from mlmcvi.smc.particles import ParticleDensity
 
 Z = torch.linspace(-1, 1, 5)[:, None]
 
@@ -29,7 +29,7 @@ class Square(torch.autograd.Function):
 
 
 def target(model, **options):
-    return Target(model, (), None, level=0, cost_rate=1.0, **options)
+    return ParticleDensity(model, (), None, level=0, cost_rate=1.0, **options)
 
 
 @pytest.mark.parametrize("square", [torch.square, Square.apply])

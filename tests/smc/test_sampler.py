@@ -8,7 +8,8 @@ import torch
 from scipy import stats
 
 from mlmcvi import ModelError, NonFiniteError, current_level, multilevel_smc
-from mlmcvi.smc.moves import Kernel
+from mlmcvi.sampling import CrankNicolson
+from mlmcvi.smc.moves import Moves
 from mlmcvi.smc.problem import InverseProblem
 from mlmcvi_models import elliptic_1d
 from tests.smc.problems import ELLIPTIC, ELLIPTIC_Y, Gaussian, scalar_model
@@ -65,16 +66,16 @@ def test_a_badly_fitted_kernel_still_leaves_the_posterior_invariant(step, monkey
 
     def p_value():
         problem, rng = InverseProblem(model, (), sampler=exact), np.random.default_rng(0)
-        kernel = Kernel(torch.zeros(1).double(), 0.7 * torch.eye(1).double(), step, moves=10)
+        kernel = CrankNicolson(torch.zeros(1).double(), 0.7 * torch.eye(1).double(), step)
         start = problem.start(2, 2000, rng)
-        moved, accepted = kernel.apply(problem, start, rng)
+        moved, accepted = Moves(kernel, 10).apply(problem, start, rng)
         assert accepted > 0.1
         return stats.kstest(moved.z.exp().flatten(), stats.gamma(5, scale=0.5).cdf).pvalue
 
     assert p_value() > 0.001
-    propose = Kernel._propose
+    propose = CrankNicolson._propose
     monkeypatch.setattr(
-        Kernel, "_propose", lambda *a: (propose(*a)[0], torch.zeros(2, 2000).double())
+        CrankNicolson, "_propose", lambda *a: (propose(*a)[0], torch.zeros(2, 2000).double())
     )
     assert p_value() < 1e-6
 
