@@ -93,9 +93,9 @@ def test_files_that_do_not_belong(saved, monkeypatch):
     with pytest.raises(CheckpointError, match="holds a saved 'svi', not a saved 'fit'"):
         checkpoint.read(saved, "fit")
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "VERSION", 2)
+        patch.setattr(checkpoint, "VERSION", 3)
         checkpoint.write(saved, "svi", TREE)
-    with pytest.raises(CheckpointError, match=r"version 2.*Upgrade"):
+    with pytest.raises(CheckpointError, match=r"version 3.*Upgrade"):
         checkpoint.read(saved, "svi")
     for save in safetensors.torch.save_file, torch.save:
         save({"a": torch.ones(2)}, saved)

@@ -21,32 +21,26 @@ def run(options: Namespace) -> None:
         *problem.args,
         model_kwargs=problem.kwargs,
         guide=guide_from(options.guide, ("auto", "diagonal", "full_rank")),
+        coords=problem.coords,
+        dims=problem.dims,
         progress=output.shows_progress(options),
         seed=options.seed,
     )
-    summary = result.summary().rename(index=lambda name: _labelled(name, problem.labels))
+    summary = result.summary()
     print(f"\n{'Converged' if result.converged else 'Did not converge'}.", end=" ")
     print(f"ELBO {result.elbo:.2f} ± {result.elbo_stderr:.2f}; Pareto k {result.pareto_k:.2f}.\n")
     _print(summary, options.max_rows, problem.hidden)
     if options.summary:
         output.write_csv(summary, options.summary)
     if options.draws:
-        draws = _columns(result.sample(options.num_draws, seed=options.seed))
-        labelled = draws.rename(columns=lambda name: _labelled(name, problem.labels))
-        output.write_csv(labelled, options.draws, index=False)
+        draws = result.sample(options.num_draws, seed=options.seed)
+        columns = _columns(draws, result.summary(list(draws)))
+        output.write_csv(columns, options.draws, index=False)
     if options.save:
         result.save(options.save)
         print(f"Wrote {options.save}")
     if options.plot:
         output.write_plot(result.plot(), options.plot)
-
-
-def _labelled(name: str, labels: dict[str, list[str]]) -> str:
-    """Turn ``beta[0]`` into ``beta[floor]``."""
-    found = re.fullmatch(r"(\w+)\[(\d+)\]", name)
-    if found and labels.get(found[1]):
-        return f"{found[1]}[{labels[found[1]][int(found[2])]}]"
-    return name
 
 
 def _print(summary: pd.DataFrame, most: int, hidden: tuple[str, ...]) -> None:
@@ -60,10 +54,10 @@ def _print(summary: pd.DataFrame, most: int, hidden: tuple[str, ...]) -> None:
         print(f"... and {len(summary) - len(shown):,} more rows, which --summary CSV writes.")
 
 
-def _columns(draws: dict[str, Tensor]) -> pd.DataFrame:
-    frames = []
-    for site, values in draws.items():
-        indices = (",".join(map(str, index)) for index in np.ndindex(values.shape[1:]))
-        names = [f"{site}[{index}]" if index else site for index in indices]
-        frames.append(pd.DataFrame(values.reshape(len(values), -1).cpu().numpy(), columns=names))
-    return pd.concat(frames, axis=1)
+def _columns(draws: dict[str, Tensor], summary: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each draw, with the columns that the summary has as rows."""
+    frames = [pd.DataFrame(x.reshape(len(x), x[0].numel()).cpu().numpy()) for x in draws.values()]
+    names = [
+        re.sub(r"\[[\d, ]+\]$", lambda x: x[0].replace(" ", ""), name) for name in summary.index
+    ]
+    return pd.concat(frames, axis=1).set_axis(names, axis=1)

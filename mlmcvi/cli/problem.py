@@ -18,8 +18,10 @@ import torch
 from pyro import poutine
 from pyro.poutine.util import site_is_subsample
 
+from ..predictive import Arguments
 from .binding import Binding
 from .errors import UsageError
+from .labels import labels_for
 from .options import TABLE_MODELS
 from .table import MissingCells, Table
 
@@ -42,12 +44,13 @@ _TABLE_OPTIONS = (
 
 @dataclass
 class Job:
-    """A model, its arguments, and the names of the entries of its vector-valued sites."""
+    """A model, its arguments, and the ``coords`` and ``dims`` that label its sites' entries."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    labels: dict[str, list[str]] = field(default_factory=dict)
+    coords: dict[str, list[str]] = field(default_factory=dict)
+    dims: dict[str, list[str]] = field(default_factory=dict)
     hidden: tuple[str, ...] = ()  # sites of no interest by themselves, which are not printed
 
 
@@ -110,10 +113,10 @@ def build(options: Namespace, *, standardize: bool = False) -> Job:
     print(*(f"  {note}" for note in notes + binding.notes), sep="\n")
     problem = Job(model, call.args, call.kwargs)
     if name in TABLE_MODELS:
-        problem.labels = dict.fromkeys(("beta", "mu"), binding.features)
-        problem.labels |= dict.fromkeys(("alpha", "offset"), binding.groups)
         problem.hidden = ("offset",)
     _check_observed(problem)
+    if options.command == "fit":
+        problem.coords, problem.dims = labels_for(Arguments(model, call.args, call.kwargs), binding)
     return problem
 
 

@@ -8,10 +8,13 @@ from typing import Any
 import pyro
 import torch
 
+from ..density import trial_point
 from ..engine import Ranks
 from ..generators import seeded
 from ..levels import at_level
-from ..program import Call, ParameterScope, private_copy, whole_plates
+from ..program import Blueprint, Call, ParameterScope, Run, whole_plates
+from ..tracing import buffers_kept
+from .labels import Labels
 
 Model = Callable[..., Any]
 
@@ -33,7 +36,8 @@ class Problem:
 
     Attributes:
         guide: A private copy of the user's guide; None with a built-in one.
-        coords: The user's labels for each dimension; ``dims`` names each site's dimensions.
+        blueprint: The user's guide as it was before the fit.
+        labels: The user's ``coords`` and ``dims``.
         whole: Whether results use all the rows of the plates that the model subsamples.
         batched: Whether the arguments are only the first of several batches.
         level: The solver level of the results, if it is not the model's default.
@@ -44,8 +48,8 @@ class Problem:
     kwargs: dict[str, Any]
     guide: Model | None
     scope: ParameterScope
-    coords: Mapping[str, Sequence[Any]] | None = None
-    dims: Mapping[str, Sequence[str]] | None = None
+    blueprint: Blueprint | None
+    labels: Labels
     whole: bool = False
     batched: bool = False
     level: int | None = None
@@ -57,14 +61,33 @@ class Problem:
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
         guide: Any,
+        *,
+        coords: Any = None,
+        dims: Any = None,
         **known: Any,
     ) -> "Problem":
         """Return the problem for the user's arguments, with a parameter scope of its own."""
         if not callable(model):
             raise TypeError(f"model must be a Pyro model, a callable, but it is {model!r}.")
-        guide = private_copy(guide) if callable(guide) else None
+        blueprint = Blueprint(guide) if callable(guide) else None
+        guide, labels = blueprint and blueprint.built(), Labels().updated(coords, dims)
         scope = ParameterScope(model, guide)
-        return cls(model, tuple(args), dict(kwargs or {}), guide, scope, **known)
+        problem = cls(
+            model, tuple(args), dict(kwargs or {}), guide, scope, blueprint, labels, **known
+        )
+        if (labels.coords or labels.dims) and (run := problem._glance()):
+            labels.check(run, has_guide=guide is not None)
+        return problem
+
+    def _glance(self) -> Run | None:
+        """Run the model once and leave no trace, so that bad labels fail before the fit does."""
+        throwaway = replace(self, scope=ParameterScope(self.model))
+        for choose in (trial_point(0, {}, {}), None):
+            # The fit reports a faulty model, and with batches there are no arguments yet.
+            with contextlib.suppress(Exception), throwaway.reading(0), Run(choose) as run:
+                self.call()
+                return run
+        return None
 
     def on(self, call: Call) -> "Problem":
         """Return the same problem on other arguments."""
@@ -82,19 +105,19 @@ class Problem:
         """Return the handler that sets `level`."""
         return contextlib.nullcontext() if self.level is None else at_level(self.level)
 
-    def bind(self, program: Model) -> Model:
-        """Return ``program`` running at the fit's parameters and level."""
-
-        def bound(*args: Any, **kwargs: Any) -> Any:
-            with self.scope.active(lending=True), self.solver():
-                return program(*args, **kwargs)
-
-        return bound
-
     @contextlib.contextmanager
     def reading(self, seed: int | None, *, whole: bool = True) -> Iterator[None]:
         """Set everything up for drawing from the fitted posterior."""
         plates = whole_plates() if whole and self.whole else contextlib.nullcontext()
         unchecked = pyro.validation_enabled(False)
-        with self.scope.active(), seeded(seed), torch.no_grad(), plates, unchecked, self.solver():
+        untrained = buffers_kept(self.model, self.guide)  # BatchNorm learns from every run.
+        with (
+            self.scope.active(),
+            untrained,
+            seeded(seed),
+            torch.no_grad(),
+            plates,
+            unchecked,
+            self.solver(),
+        ):
             yield

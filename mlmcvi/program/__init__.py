@@ -1,5 +1,6 @@
 """Runs a model and guide once, on given noise and parameters, and scores the run."""
 
+from .blueprint import Blueprint, private_copy
 from .call import Call
 from .checks import blame
 from .draw import (
@@ -18,7 +19,8 @@ from .landing import landed
 from .mapper import MAX_CHUNK, NUMERICAL, Mapper, Values, chunk_for
 from .parameters import Parameters, ancestors, leaves_of
 from .plates import Minibatches, hidden, plates_like, whole_plates
-from .scope import ParameterScope, private_copy
+from .scope import ParameterScope, sampled_attributes
+from .signature import described, differ, holds_one_vector, in_words, mismatch, signature_of
 from .sites import (
     Chooser,
     Latent,
@@ -40,6 +42,7 @@ from .terms import Terms, reason_of, totals
 __all__ = [
     "MAX_CHUNK",
     "NUMERICAL",
+    "Blueprint",
     "Call",
     "Chooser",
     "Draw",
@@ -61,13 +64,18 @@ __all__ = [
     "ancestors",
     "blame",
     "chunk_for",
+    "described",
+    "differ",
     "given_the_rest",
     "hidden",
+    "holds_one_vector",
+    "in_words",
     "is_deterministic",
     "is_enumerated",
     "landed",
     "leaf_of",
     "leaves_of",
+    "mismatch",
     "nesting_of",
     "outer_handlers",
     "plates_like",
@@ -77,6 +85,8 @@ __all__ = [
     "row_seed",
     "run_model",
     "sample_sites",
+    "sampled_attributes",
+    "signature_of",
     "store_parameter",
     "stored_constraint",
     "stored_leaf",

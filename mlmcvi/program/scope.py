@@ -1,22 +1,20 @@
 """Keeps a fit's parameters and random numbers apart from everybody else's."""
 
 import copy
+import functools
 import math
-import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import pyro
 import torch
-from pyro.infer.autoguide import AutoGuide
-from pyro.poutine import Trace
-from pyro.poutine.guide import GuideMessenger
+from pyro.nn import PyroModule
 from pyro.poutine.messenger import Messenger
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import constraints, transform_to
 
-from ..tracing import Buffers
+from ..tracing import Buffers, Watch
 from .sites import Message, leaf_of, tensors_in
 
 
@@ -29,6 +27,7 @@ class ParameterScope:
 
     def __init__(self, *programs: Any) -> None:
         self.leaves: dict[str, Tensor] = {}
+        self.constraints: dict[str, constraints.Constraint] = {}
         self._buffers = Buffers(*programs)
         self._store: dict[str, Any] = {"params": {}, "constraints": {}}
         self._ours: dict[int, tuple[Tensor, Tensor]] = {}
@@ -79,9 +78,9 @@ class ParameterScope:
 
     def constrained(self) -> dict[str, Tensor]:
         """Return each parameter as ``pyro.param`` would."""
-        values, known = self.values(), self._store["constraints"]
+        values = self.values()
         return {
-            name: transform_to(known.get(name, constraints.real))(values[name])
+            name: transform_to(self.constraints.get(name, constraints.real))(values[name])
             for name in self.leaves
         }
 
@@ -91,8 +90,7 @@ class ParameterScope:
 
     def collapsed(self) -> list[str]:
         """While `active`, name the positive parameters that have shrunk a billionfold."""
-        theirs = self._theirs or {}
-        known = pyro.get_param_store().get_state()["constraints"]
+        theirs, known = self._theirs or {}, self.constraints
         return [
             name
             for name, leaf in self.leaves.items()
@@ -121,6 +119,10 @@ class _Watcher(Messenger):
         leaf = leaf_of(msg["value"])
         if self.scope.leaves.get(msg["name"]) is not leaf and leaf.is_leaf and leaf.requires_grad:
             self.scope.adopt(msg["name"], leaf)
+        # With module_local_params, only the statement knows the constraint.
+        stated = msg["kwargs"].get("constraint", constraints.real)
+        stored = pyro.get_param_store()._constraints
+        self.scope.constraints[msg["name"]] = stored.get(msg["name"], stated)
         if self.lending:
             msg["value"] = msg["value"].detach()
 
@@ -135,22 +137,29 @@ class _Watcher(Messenger):
             msg["fn"] = copy.deepcopy(msg["fn"], {id(x): x.detach() for x in held})
 
 
-def private_copy(guide: Callable[..., Any]) -> Callable[..., Any]:
-    """Copy an AutoGuide, which builds itself when first called; other guides need no copy.
+@contextmanager
+def sampled_attributes(
+    model: Any, sites: Collection[str], value: Callable[[str], Tensor]
+) -> Iterator[None]:
+    """Make a ``PyroSample`` that is read outside its module's call give ``value(site)``."""
 
-    ``copy.deepcopy`` will not do, since it makes the original forget its model.
-    """
-    if not (isinstance(guide, nn.Module) and isinstance(guide, AutoGuide | GuideMessenger)):
-        return guide
-    modules = list(guide.modules())
-    memo: dict[int, Any] = {id(module): object.__new__(type(module)) for module in modules}
-    for module in modules:
-        fields = vars(module)
-        for name, value in fields.items():
-            shared = name in ("_model", "plates", "create_plates", "upstream_values", "args_kwargs")
-            if shared or isinstance(value, Trace) or (torch.is_tensor(value) and not value.is_leaf):
-                memo[id(value)] = value
-            elif isinstance(value, weakref.ref) and id(value()) in memo:
-                memo[id(value)] = weakref.ref(memo[id(value())])
-        vars(memo[id(module)]).update(copy.deepcopy(fields, memo))
-    return memo[id(guide)]
+    def read(site: str, prior: Any, module: Any) -> Any:
+        if not module._pyro_context.active:
+            return value(site)
+        return prior if hasattr(prior, "sample") else prior(module)
+
+    modules = dict.fromkeys(part for module in Watch(model).modules for part in module.modules())
+    swapped = [
+        (module._pyro_samples, name, prior, site)
+        for module in modules
+        if isinstance(module, PyroModule)
+        for name, prior in module._pyro_samples.items()
+        if (site := f"{module._pyro_name}.{name}".removeprefix(".")) in sites
+    ]
+    try:
+        for priors, name, prior, site in swapped:
+            priors[name] = functools.partial(read, site, prior)
+        yield
+    finally:
+        for priors, name, prior, _ in swapped:
+            priors[name] = prior

@@ -26,6 +26,13 @@ def model(price, width=10.0):
     with pyro.plate("rows", len(price)):
         pyro.sample("price", dist.Normal(mean, 1.0), obs=price)
 
+def towns(town, x, price):
+    level = pyro.sample("level", dist.Normal(torch.zeros(3), 10.0).to_event(1))
+    shape = pyro.sample("shape", dist.Normal(torch.zeros(3), 0.01).to_event(1))
+    slope = pyro.sample("slope", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    with pyro.plate("rows", len(price)):
+        pyro.sample("price", dist.Normal(level[town] + shape.sum() + x @ slope, 0.5), obs=price)
+
 def blind(missing=None):
     pyro.sample("y", dist.Normal(0.0, 1.0), obs=missing)
 
@@ -63,7 +70,7 @@ def test_linear_regression_matches_least_squares_and_writes_its_files(data, caps
     assert pd.read_csv("d.csv")["beta[area]"].nunique() == 7 and image.imread("p.png").std() > 0
     x, y = torch.tensor(data[["area"]].to_numpy()), torch.tensor(data["price"].to_numpy())
     loaded = mlmcvi.load("f", linear_regression.model, x, y).summary()
-    assert loaded.loc["beta[0]", "mean"] == pytest.approx(found["mean"])
+    assert loaded.loc["beta[area]", "mean"] == pytest.approx(found["mean"])
 
 
 def test_a_spreadsheets_file_gives_the_clean_files_fit_with_groups_by_name(data):
@@ -94,6 +101,16 @@ def test_an_own_model_gets_columns_by_name_and_labels_stay_text(data):
     exact = data["price"].sum() / (90 + 0.1**-2)
     assert pd.read_csv("s", index_col=0).loc["'-mean", "mean"] == pytest.approx(exact, abs=0.01)
     assert list(pd.read_csv("d")) == ["'-mean"]
+
+
+def test_levels_and_features_label_only_the_latents_that_they_index(data):
+    assert run("fit own.py:towns --data data.csv --summary s --draws d") == 0
+    summary = pd.read_csv("s", index_col=0)
+    assert {"shape[0]", "slope[area]", "slope[sold=yes]"} <= set(summary.index)
+    assert list(pd.read_csv("d")) == list(summary.index)
+    for town, effect in TOWNS.items():
+        row = summary.loc[f"level[{town}]"]
+        assert abs(row["mean"] - effect) < 4 * row["sd"] < 1.5
 
 
 def test_rows_with_gaps_are_dropped_and_counted_on_request(data, capsys):
@@ -165,7 +182,7 @@ def test_compare_with_an_own_guide_matches_the_closed_form(data):
     [
         ("nonsense", "no model 'nonsense'. Use "),
         ("absent.py:model", "no Python file 'absent.py'"),
-        ("own.py:other", "no function 'other'. It has: model, blind"),
+        ("own.py:other", "no function 'other'. It has: model, towns, blind"),
         ("own.py:blind --data data.csv", "observes nothing"),
         ("own.py:model --data data.csv --target area", "--target has no effect"),
         ("own.py:model --set height=1", "--set names 'height', but the model takes price, width"),

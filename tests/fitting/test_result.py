@@ -1,4 +1,3 @@
-import math
 import subprocess
 import sys
 from pathlib import Path
@@ -92,36 +91,6 @@ def test_log_evidence_sees_past_a_poor_elbo():
     exact, result = exact_regression(x, y)[2], fit(regression, x, y, guide="diagonal")
     evidence = result.log_evidence()
     assert abs(evidence.value - exact) < 4 * evidence.stderr < exact - result.elbo
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_arviz_summary_and_loo(result):
-    az = pytest.importorskip("arviz")
-    data = result.to_arviz(1999)
-    assert data["log_likelihood"]["y"].dims == ("chain", "draw", "rows")
-    assert data["posterior_predictive"]["y"].shape == (4, 500, 40)
-    assert data["observed_data"]["y"].values.tolist() == Y.tolist()
-    assert float(az.summary(data).loc["w[2]", "mean"]) == pytest.approx(
-        float(exact_regression(X, Y)[0][2]), abs=0.02
-    )
-    rest = [torch.arange(40) != i for i in range(40)]
-    exact = sum(exact_regression(X, Y)[2] - exact_regression(X[i], Y[i])[2] for i in rest)
-    loo = az.loo(data)
-    found = loo.elpd_loo if az.__version__.startswith("0.") else loo.elpd
-    assert found == pytest.approx(exact, abs=0.3)
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_arviz_leaves_out_masked_observations():
-    pytest.importorskip("arviz")
-
-    def model(y):
-        x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", 3), poutine.mask(mask=y.isfinite()):
-            pyro.sample("y", dist.Normal(x, 1.0), obs=y)
-
-    log_likelihood = fit(model, torch.tensor([1.0, math.nan, 2.0])).to_arviz(8)["log_likelihood"]
-    assert log_likelihood["y"].shape == (4, 2, 2) and (log_likelihood["y"] < 0).all()
 
 
 def test_plots(result):

@@ -1,19 +1,25 @@
 """The result of `fit`."""
 
-import html
+import contextlib
+import functools
+import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from pyro import poutine
 from torch import Tensor
 
-from ...errors import check_choice, check_int
+from ... import checkpoint, predictive
+from ...errors import MlmcviWarning, check_choice, check_int
 from ...multilevel import LogMean, unbiased_log_mean
+from ...program import Run, Values
 from ..posterior import Posterior, affordable_draws
 from ..problem import Problem
 from ..progress import COLUMNS
-from . import export, forward, plots, rows, storage, summary
+from . import display, export, plots, storage, summary
+from .lending import Lender
 from .storage import Record
 
 if TYPE_CHECKING:
@@ -23,12 +29,18 @@ if TYPE_CHECKING:
 _SUMMARY_DRAWS, _SUMMARY_BYTES = 8192, 2**27
 _SHOWN_ROWS = 30
 
+Sites = str | Sequence[str] | None
+
 
 class Fit:
     """A fitted posterior, with its own copy of every parameter. `fit` and `load` make one.
 
+    It can be copied and pickled whenever its model, guide and data can.
+
     Attributes:
         converged: Whether the optimiser found no more to gain.
+        refined: Whether the draws come from exact moves, and not from the guide. ``elbo`` and
+            ``pareto_k`` describe the guide even then.
         elbo: The evidence lower bound, from fresh draws; ``elbo_stderr`` is its standard error.
         pareto_k: How heavy the tail of p/q is. Above 0.7 the guide misses part of the posterior.
             NaN after a fit on ``batches``, where the whole density is never seen.
@@ -39,16 +51,50 @@ class Fit:
     """
 
     def __init__(self, problem: Problem, posterior: Posterior, record: Record) -> None:
-        self._problem, self._posterior, self._record = problem, posterior, record
-        verdict = record.verdict
+        self._parts: tuple[Problem, Posterior] | None = problem, posterior
+        self._packed: dict[str, Any] = {}
+        self._record, verdict = record, record.verdict
+        self._lent: tuple[Values, set[str]] | None = None
         self.converged: bool = verdict.converged
+        self.refined: bool = posterior.chains > 0
         self.elbo: float = verdict.elbo
         self.elbo_stderr: float = verdict.elbo_stderr
         self.pareto_k: float = verdict.pareto_k
         self.warnings: list[str] = list(verdict.warnings)
         self.method: str = record.method
-        self.model: Callable[..., Any] = problem.bind(problem.model)
-        self.guide: Callable[..., Any] = problem.bind(posterior.guide)
+        self.model: Callable[..., Any] = functools.partial(_run, self, "model")
+        self.guide: Callable[..., Any] = functools.partial(_run, self, "guide")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Hold what a saved fit does, with the model, the guide and the data beside it."""
+        packed = self._packed
+        if self._parts is not None:
+            problem = self._problem
+            packed = {
+                "tree": storage.captured(problem, self._posterior, self._record),
+                "call": (problem.model, problem.args, problem.kwargs),
+                "blueprint": problem.blueprint,
+            }
+        return vars(self) | {"_parts": None, "_packed": packed, "_lent": None}
+
+    def _unpacked(self) -> tuple[Problem, Posterior]:
+        # Not while unpickling: the model may be a method of an object that is still half made.
+        if self._parts is None:
+            (model, args, kwargs), blueprint = self._packed["call"], self._packed["blueprint"]
+            with poutine.block():
+                problem = Problem.of(model, args, kwargs, blueprint and blueprint.built())
+                tree = self._packed["tree"]
+                self._parts = storage.rebuilt(tree, "The copied fit", problem, False)[:2]
+            self._packed = {}
+        return self._parts
+
+    @property
+    def _problem(self) -> Problem:
+        return self._unpacked()[0]
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._unpacked()[1]
 
     @property
     def params(self) -> dict[str, Tensor]:
@@ -67,22 +113,20 @@ class Fit:
         with self._problem.reading(seed):
             return self._posterior.draw(check_int("n", n))
 
-    def summary(
-        self, sites: str | Sequence[str] | None = None, *, linear_response: bool = False
-    ) -> "DataFrame":
+    def summary(self, sites: Sites = None, *, linear_response: bool = False) -> "DataFrame":
         """Return each element's ``mean``, ``sd``, ``q05``, ``median`` and ``q95``.
 
+        A refined fit adds the mean's ``mcse``, its effective sample size ``ess``, and ``r_hat``.
+
         Args:
-            sites: The latent or deterministic sites to list; all of them by default.
+            sites: The latent or deterministic sites to list; by default all, the groups last.
             linear_response: For the diagonal guide, whose sds are too small wherever latents are
                 correlated, add the corrected ones as ``sd_lr``.
         """
-        posterior = self._posterior
         with self._problem.reading(self._record.seed):
-            size = affordable_draws(posterior, _SUMMARY_DRAWS, _SUMMARY_BYTES)
-            table = _table(posterior, size, sites)
+            table = self._table(self._posterior, sites)[0]
             if linear_response:
-                sds = _table(posterior.linear_response(), size, sites)["sd"]
+                sds = self._table(self._posterior.linear_response(), sites)[0]["sd"]
                 table.insert(2, "sd_lr", sds.to_numpy())
         return table
 
@@ -97,27 +141,33 @@ class Fit:
     ) -> dict[str, Tensor]:
         """Simulate the model on ``args`` from posterior draws; without any, on the fitted data.
 
-        Observed sites are drawn anew, whatever is passed for them. For new rows, the latents in
-        the rows' plate are drawn from the model; ``redraw`` names those sites yourself. Sites in
-        ``extend`` keep their fitted entries and draw only later ones, as a forecast needs.
+        A plate keeps its fitted latents unless its size or its own data have changed; then they
+        are drawn from the model. It warns where that is unclear. Observed sites are drawn anew,
+        but the rest of the model sees the values that are passed for them.
+
+        Args:
+            redraw: The latent sites to draw from the model, in place of that rule.
+            extend: Sites that keep their fitted entries and draw only later ones, to forecast.
 
         Returns:
             ``{site: tensor[num_samples, ...]}`` for each observed, deterministic and redrawn site.
         """
         problem, size = self._problem, check_int("num_samples", num_samples)
-        kwargs = dict(model_kwargs or {})
-        if not args and model_kwargs is None:
-            args, kwargs = problem.args, problem.kwargs
+        fitted = new = predictive.Arguments(problem.model, problem.args, problem.kwargs)
+        if args or model_kwargs is not None:
+            new = predictive.Arguments(problem.model, args, model_kwargs or {})
         with problem.reading(seed):
-            example, draws = self._posterior.example(), self._posterior.draw(size)
-            latents = forward.latents(example, draws)
-            grown = summary.select(latents, extend)
-            if redraw is None:
-                fresh = rows.to_redraw(problem, example, args, kwargs, grown)
-            else:
-                fresh = set(summary.select(latents, redraw)) - set(grown)
-            values = forward.latents(example, draws, fresh)
-            return forward.predict(lambda: problem.model(*args, **kwargs), values, size, grown)
+            example = self._posterior.example()
+            draws = predictive.latents(example, self._posterior.draw(size))
+            grown, plan = summary.select(draws, extend), predictive.Plan()
+            if redraw is not None:
+                plan.redraw = set(summary.select(draws, redraw)) - set(grown)
+            elif new is not fitted:
+                plan = predictive.plan_for(fitted, new, example, grown)
+            for doubt in plan.doubts:
+                warnings.warn(doubt, MlmcviWarning, stacklevel=2)
+            kept = {name: x for name, x in draws.items() if name not in plan.redraw}
+            return predictive.simulate(new, kept, size, extend=grown, by_position=plan.by_position)
 
     def log_evidence(
         self, *, replicates: int = 128, num_particles: int = 64, seed: int | None = None
@@ -134,73 +184,140 @@ class Fit:
                 self._posterior.log_weights, replicates=replicates, num_particles=num_particles
             )
 
-    def plot(
-        self, kind: str | None = None, *, sites: str | Sequence[str] | None = None
-    ) -> "Figure":
+    def plot(self, kind: str | None = None, *, sites: Sites = None) -> "Figure":
         """Plot the ``"convergence"``, ``"marginals"`` and ``"predictive"`` check, or one of them.
 
-        At most 12 marginals are shown; ``sites`` chooses which.
+        The marginals are up to 12 histograms and 4 forest plots of groups; ``sites`` chooses.
         """
         kinds = plots.KINDS if kind is None else [check_choice("kind", kind, plots.KINDS)]
         panels, seed = [], self._record.seed
         if "convergence" in kinds:
             panels += plots.convergence(self.history, self.elbo)
         with self._problem.reading(seed):
-            observed = forward.observations(self._posterior.example())
+            example = self._posterior.example()
             size = affordable_draws(self._posterior, 4096, _SUMMARY_BYTES)
-        if "predictive" in kinds and observed:
+        if "predictive" in kinds and (observed := predictive.counted(example)):
             simulated = self.predict(num_samples=plots.REPLICATES, seed=seed)
-            replicates = forward.stacked({k: x for k, x in simulated.items() if k in observed}, 1)
-            panels += plots.predictive(forward.stacked(observed, 0), replicates)
-        if "marginals" in kinds:
-            draws = self.sample(size, seed=seed)
-            panels += plots.marginals({name: draws[name] for name in summary.select(draws, sites)})
-        return plots.figure(panels)
+            replicates = predictive.counted(example, simulated)
+            panels += plots.predictive(
+                predictive.stacked(observed, 0), predictive.stacked(replicates, 1)
+            )
+        if "marginals" not in kinds:
+            return plots.figure(panels, [])
+        draws = self._chosen(example, self.sample(size, seed=seed), sites)
+        histograms, forests, hidden = display.marginals(example, draws, self._problem.labels)
+        note = f"Not shown: {', '.join(hidden[:8])}{', ...' * (len(hidden) > 8)}. Pass sites=."
+        return plots.figure(panels + histograms, forests, note if hidden else "")
 
-    def to_arviz(self, num_samples: int = 2000, *, seed: int | None = None) -> Any:
+    def to_arviz(
+        self,
+        num_samples: int = 2000,
+        *,
+        coords: Mapping[str, Sequence[Any]] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        prior: bool = False,
+        seed: int | None = None,
+    ) -> Any:
         """Return the posterior, its predictions, the data and their pointwise log-likelihood.
 
-        The result is a ``DataTree``, or on ArviZ 0.x an ``InferenceData``. The independent draws,
-        rounded up to a multiple of four, are laid out as four chains.
-        """
-        size = -(-check_int("num_samples", num_samples) // export.CHAINS) * export.CHAINS
-        with self._problem.reading(seed):
-            example, draws = self._posterior.example(), self._posterior.draw(size)
-            values, observed = forward.latents(example, draws), forward.observations(example)
-            predicted = forward.predict(self._problem.call, values, size)
-            likelihood = forward.log_likelihood(self._problem, example, values, size)
-        groups = {
-            "posterior": draws,
-            "posterior_predictive": forward.stacked({k: predicted[k] for k in observed}, 1),
-            "log_likelihood": forward.stacked(likelihood, 1),
-        }
-        return export.to_arviz(example, groups, forward.stacked(observed, 0))
+        The result is a ``DataTree``, or on ArviZ 0.x an ``InferenceData``. A guide's independent
+        draws are one chain, since ``r_hat`` cannot judge them; a refined fit gives its own chains,
+        thinned to about ``num_samples`` draws. Each group's ``attrs`` hold the verdict.
 
-    def in_use(self) -> AbstractContextManager[None]:
-        """Return a context in which your modules and ``pyro.param`` have the fitted values."""
-        return self._problem.scope.active()
+        Args:
+            coords: Labels to add to those given to `fit`, and so is ``dims``.
+            prior: Whether to add the groups ``prior`` and ``prior_predictive``.
+        """
+        problem, size = self._problem, check_int("num_samples", num_samples)
+        labels = problem.labels.updated(coords, dims)
+        verdict = {
+            "method": self.method,
+            "refined": int(self.refined),  # netCDF has no Booleans.
+            "converged": int(self.converged),
+            "elbo": self.elbo,
+            "pareto_k": self.pareto_k,
+            "warnings": self.warnings,
+        }
+        with problem.reading(seed):
+            if coords or dims:
+                labels.check(self._posterior.example(), has_guide=problem.guide is not None)
+            return export.to_arviz(problem, self._posterior, labels, size, prior, verdict)
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Return a context in which your model and modules run at the fitted values.
+
+        Parameters have their fitted values, and each call takes the latents from a new posterior
+        draw. Latents that belong to the fitted rows come from the prior, with a warning.
+        """
+        problem = self._problem
+        if self._lent is None:
+            with poutine.block(), problem.reading(self._record.seed):
+                self._lent = self._draws_to_lend()
+        with problem.scope.active(), Lender(problem, *self._lent).lending():
+            yield
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, but not the model or the data, to one file that `load` reads."""
-        storage.save(path, self._problem, self._posterior, self._record)
+        checkpoint.write(path, "fit", storage.captured(*self._unpacked(), self._record))
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(max_rows=_SHOWN_ROWS, float_format="{:.4g}".format)
-        return "\n".join([*self._header(), table])
+        return display.text(self._header(), self.warnings, *self._overview())
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(max_rows=_SHOWN_ROWS, float_format="{:.4g}".format)
-        return "".join(f"<p>{html.escape(line)}</p>" for line in self._header()) + table
+        return display.html(self._header(), self.warnings, *self._overview())
 
     def _header(self) -> list[str]:
         state = "converged" if self.converged else "not converged"
+        elbo = "The guide's " * self.refined + f"ELBO {self.elbo:.2f} ± {self.elbo_stderr:.2f}"
         return [
             f"Fit: {self.method}; {state}",
-            f"ELBO {self.elbo:.2f} ± {self.elbo_stderr:.2f}, Pareto k-hat {self.pareto_k:.2f}",
-            *(f"Warning: {text}" for text in self.warnings),
+            f"{elbo}, Pareto k-hat {self.pareto_k:.2f}",
         ]
 
+    def _overview(self) -> tuple["DataFrame", int]:
+        with self._problem.reading(self._record.seed):
+            return self._table(self._posterior, None, _SHOWN_ROWS)
 
-def _table(posterior: Posterior, size: int, sites: str | Sequence[str] | None) -> "DataFrame":
-    draws = posterior.draw(size, even=True)
-    return summary.table({name: draws[name] for name in summary.select(draws, sites)})
+    def _table(
+        self, posterior: Posterior, sites: Sites, most: int | None = None
+    ) -> tuple["DataFrame", int]:
+        """Return up to ``most`` rows of the summary, and how many more there are."""
+        size = affordable_draws(posterior, _SUMMARY_DRAWS, _SUMMARY_BYTES)
+        if posterior.chains:
+            draws = {name: x.flatten(0, 1) for name, x in posterior.stored().items()}
+        else:
+            draws = posterior.draw(size, even=True)
+        example = posterior.example()
+        draws = self._chosen(example, draws, sites)
+        shapes: dict[str, Sequence[int]] = {name: x.shape[1:] for name, x in draws.items()}
+        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+        counts = sizes if most is None else summary.shares(example, shapes, most)
+        rows = self._problem.labels.rows
+        index = [x for name, n in counts.items() for x in rows(example, name, shapes[name])[:n]]
+        shown = {k: draws[k].reshape(len(draws[k]), sizes[k])[:, :n] for k, n in counts.items()}
+        return summary.table(shown, index, posterior.chains), sum(sizes.values()) - len(index)
+
+    def _chosen(self, example: Run, draws: Values, sites: Sites) -> Values:
+        if sites is None:
+            sites = summary.globals_first(example, {k: x.shape[1:] for k, x in draws.items()})
+        return {name: draws[name] for name in summary.select(draws, sites)}
+
+    def _draws_to_lend(self) -> tuple[Values, set[str]]:
+        posterior = self._posterior
+        example = posterior.example()
+        local = predictive.row_sites(example)
+        if not (names := predictive.latents(example).keys() - local):
+            return {}, local
+        draws = posterior.draw(
+            256 if posterior.looped else affordable_draws(posterior, 2048, 2**26)
+        )
+        return {name: draws[name] for name in names if name in draws}, local
+
+
+def _run(fit: Fit, which: str, /, *args: Any, **kwargs: Any) -> Any:
+    """Run a fit's model or guide at its parameters and level."""
+    problem = fit._problem
+    program = problem.model if which == "model" else fit._posterior.guide
+    with problem.scope.active(lending=True), problem.solver():
+        return program(*args, **kwargs)

@@ -3,22 +3,36 @@
 import contextlib
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
+from pyro import poutine
 
 from ... import checkpoint
-from ...errors import CheckpointError
+from ...errors import CheckpointError, MlmcviWarning
 from ...generators import seeded
-from ...program import Run, Values
-from ..posterior import Posterior, SavedPosterior
+from ...predictive import latents, log_density_at, row_sites
+from ...program import (
+    Run,
+    Values,
+    described,
+    differ,
+    holds_one_vector,
+    in_words,
+    is_enumerated,
+    mismatch,
+    signature_of,
+)
+from ..labels import Labels
+from ..posterior import GaussianPosterior, Posterior, SavedPosterior
 from ..problem import Problem
 from ..trust import Verdict
-from .conditioning import log_density_at
 
 Path = str | os.PathLike[str]
+_MORE_RUNS = 30  # One run of a program that branches need not meet all of its parameters.
 
 
 @dataclass(frozen=True)
@@ -33,31 +47,49 @@ class Record:
     """The name of a built-in family, or ``"user"``."""
 
 
-def save(path: Path, problem: Problem, posterior: Posterior, record: Record) -> None:
-    """Write a fit."""
-    with problem.reading(record.seed):
-        example = posterior.example()
-        witness = {k: x["value"] for k, x in example.sites.items() if not x["is_observed"]}
-        tree = {
+Tree = dict[str, Any]
+
+
+def captured(problem: Problem, posterior: Posterior, record: Record) -> Tree:
+    """Return all of a fit but its model, guide and data, as tensors and plain values."""
+    with poutine.block(), problem.reading(record.seed):
+        params, witness = problem.scope.values(), latents(posterior.example())
+        run, log_density = _log_density(problem, witness)
+        return {
             **asdict(record),
             "whole": problem.whole,
             "batched": problem.batched,
             "level": problem.level,
+            "labels": problem.labels.saved(),
             "witness": witness,
-            "log_density": _log_density(problem, witness)[1],
-            "params": problem.scope.values(),
+            "log_density": log_density,
+            "supports": {name: x["support"] for name, x in signature_of(run.sites).items()},
+            "params": params,
+            "constraints": {name: described(x) for name, x in problem.scope.constraints.items()},
             **posterior.saved(),
         }
-    checkpoint.write(path, "fit", tree)
 
 
 def restore(path: Path, problem: Problem, strict: bool) -> tuple[Problem, Posterior, Record]:
     """Read a fit into ``problem``'s own parameters; return the problem as it was fitted."""
-    tree = checkpoint.read(path, "fit")
+    return rebuilt(checkpoint.read(path, "fit"), path, problem, strict)
+
+
+def record_of(tree: Tree) -> Record:
+    """Return the part of a captured fit that needs no model."""
+    fields = {name: tree[name] for name in ("method", "seed", "history", "family")}
+    return Record(verdict=Verdict(**tree["verdict"]), **fields)
+
+
+def rebuilt(
+    tree: Tree, path: Path, problem: Problem, strict: bool
+) -> tuple[Problem, Posterior, Record]:
+    """Undo `captured`, if the model is the one that was fitted. ``path`` names it in errors."""
     try:
-        fields = {name: tree[name] for name in ("method", "seed", "history", "family")}
-        record = Record(verdict=Verdict(**tree["verdict"]), **fields)
-        problem = replace(problem, **{name: tree[name] for name in ("whole", "batched", "level")})
+        record, given = record_of(tree), problem.labels
+        labels = Labels.restored(tree["labels"]) if "labels" in tree else Labels()
+        known = {name: tree[name] for name in ("whole", "batched", "level")}
+        problem = replace(problem, labels=labels.updated(given.coords, given.dims), **known)
         witness, log_density = tree["witness"], tree["log_density"]
         params, saved = tree["params"], SavedPosterior(problem, record.family, tree)
     except (KeyError, TypeError) as error:
@@ -71,23 +103,94 @@ def restore(path: Path, problem: Problem, strict: bool) -> tuple[Problem, Poster
     with problem.scope.active(), problem.solver(), seeded(record.seed):
         with _as_another_models(path):
             seen = saved.first_run()
+            for _ in range(_MORE_RUNS):
+                if params.keys() <= problem.scope.values().keys():
+                    break
+                saved.first_run()
         if not problem.whole and record.family != "user":
             _require_same(path, "latent site", _shapes(witness), _latent_shapes(seen))
         _require_same(path, "parameter", _shapes(params), _shapes(problem.scope.values()))
+        _require_constraints(path, tree.get("constraints", {}), problem)
         problem.scope.assign(params)
     with problem.reading(record.seed):
         with _as_another_models(path):
             posterior = saved.rebuilt()
             witness = {name: _beside(problem, value) for name, value in witness.items()}
             run, found = _log_density(problem, witness)
+            flat = record.family != "user" or _has_flat_latent(problem)
         _require_same(path, "latent site", _shapes(witness), _latent_shapes(run))
-    if strict and not problem.batched and not _close(found, log_density):
+        supports = tree.get("supports", {})
+        signature = {name: {"shape": None, "support": supports.get(name)} for name in witness}
+        if reason := mismatch(signature, signature_of(run.sites), ordered=flat):
+            raise CheckpointError(f"{path} belongs to another model: {reason}.")
+    same_density = problem.batched or _close(found, log_density)
+    if strict and not same_density:
         raise CheckpointError(
             f"{path} was fitted to another model or to other data: the log-density at a saved "
             f"draw was {log_density:.6g} and is now {found:.6g}. "
             "If you mean that, pass strict=False."
         )
+    if "supports" not in tree:
+        _require_witness(path, problem, posterior, record, witness, same_density)
+    if not same_density and record.family != "user" and (local := row_sites(run)):
+        warnings.warn(
+            f"The data differ from those that {path} was fitted to, but {sorted(local)} still "
+            "describe the fitted rows. To predict for other rows, name them in redraw=.",
+            MlmcviWarning,
+            stacklevel=4,
+        )
     return problem, posterior, record
+
+
+def _has_flat_latent(problem: Problem) -> bool:
+    """Tell whether a user's guide draws several of the model's latents as one auxiliary site."""
+    assert problem.guide is not None
+    return holds_one_vector(poutine.trace(problem.thunk(problem.guide)).get_trace().nodes)
+
+
+def _require_constraints(path: Path, saved: dict[str, Any], problem: Problem) -> None:
+    for name, constraint in problem.scope.constraints.items():
+        if name in saved and differ(saved[name], found := described(constraint)):
+            raise CheckpointError(
+                f"{path} belongs to another model or guide: the parameter {name!r} is constrained "
+                f"to {in_words(saved[name])} in the file, but to {in_words(found)} here."
+            )
+
+
+def _require_witness(
+    path: Path,
+    problem: Problem,
+    posterior: Posterior,
+    record: Record,
+    witness: Values,
+    same_data: bool,
+) -> None:
+    """Version 1 holds no supports, but under another one the guide misses its own saved draw."""
+    with problem.reading(record.seed):
+        example = posterior.example()
+        # Given other data, an amortised guide rightly puts the rows' latents elsewhere.
+        skipped = set() if same_data and not problem.batched else row_sites(example)
+        moved = [
+            name
+            for name, value in latents(example).items()
+            if name in witness and name not in skipped and value.shape == witness[name].shape
+            if not is_enumerated(example.sites[name])
+            and not torch.allclose(value, witness[name].to(value), rtol=1e-3, atol=1e-6)
+        ]
+        if moved and not isinstance(posterior, GaussianPosterior):
+            # Its witness is a random draw, which the same seed need not give again.
+            draws = posterior.draw(256)
+            moved = [name for name in moved if _far_outside(witness[name], draws[name])]
+    if moved:
+        raise CheckpointError(
+            f"{path} belongs to another model or guide: the latent site {moved[0]!r} no longer "
+            "takes the values that were saved. Its support, or a parameter's constraint, differs."
+        )
+
+
+def _far_outside(value: torch.Tensor, draws: torch.Tensor) -> bool:
+    low, high = draws.double().amin(0), draws.double().amax(0)
+    return bool(((value < 2 * low - high) | (value > 2 * high - low)).float().mean() > 0.25)
 
 
 def _log_density(problem: Problem, witness: Values) -> tuple[Run, float]:

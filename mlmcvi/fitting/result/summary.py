@@ -1,21 +1,23 @@
 """The table of a fit's marginals."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+from ...predictive import loops
+from ...program import Run, Values
+from ...sampling import chain_diagnostics
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 COLUMNS = ("mean", "sd", "q05", "median", "q95")
+CHAIN_COLUMNS = ("mcse", "ess", "r_hat")
 _AT_ONCE = 1024
-
-
-def labels(name: str, shape: Sequence[int]) -> list[str]:
-    """Return a label such as ``w[0, 1]`` for each element of a site."""
-    return [f"{name}{list(index)}" if index else name for index in np.ndindex(*shape)]
+_FEW = 8
 
 
 def select(names: Collection[str], sites: str | Sequence[str] | None) -> list[str]:
@@ -26,23 +28,63 @@ def select(names: Collection[str], sites: str | Sequence[str] | None) -> list[st
     return wanted
 
 
-def table(draws: dict[str, Tensor]) -> "DataFrame":
-    """Return a row of `COLUMNS` for each element of each site."""
+def group_sizes(example: Run, shapes: dict[str, Sequence[int]]) -> dict[str, int]:
+    """Return how many elements each site's group has: its plate, long vector or loop; else 0."""
+    sizes = {}
+    for name, shape in shapes.items():
+        plated = name in example.sites and bool(example.sites[name]["cond_indep_stack"])
+        size = math.prod(shape)
+        sizes[name] = size if size > (1 if plated else _FEW) else 0
+    for group in loops(shapes).values():
+        total = sum(math.prod(shapes[name]) for name in group)
+        sizes |= dict.fromkeys(group if total > _FEW else (), total)
+    return sizes
+
+
+def globals_first(example: Run, shapes: dict[str, Sequence[int]]) -> list[str]:
+    """Order sites as the model does, but with the groups last, and the largest of them last."""
+    sizes = group_sizes(example, shapes)
+    stems = {name: group[0] for group in loops(shapes).values() for name in group if sizes[name]}
+    place = {name: index for index, name in enumerate(shapes)}
+    return sorted(shapes, key=lambda name: (sizes[name], place[stems.get(name) or name]))
+
+
+def table(draws: Values, index: list[str], chains: int) -> "DataFrame":
+    """Return a row for each element. With ``chains``, the draws are those, one after another."""
     from pandas import DataFrame
 
-    rows, index = [np.zeros((0, len(COLUMNS)))], []
-    for name, value in draws.items():
-        index += labels(name, value.shape[1:])
-        if value.numel():
-            rows += map(_moments, value.reshape(len(value), -1).split(_AT_ONCE, 1))
-    return DataFrame(np.concatenate(rows), index=index, columns=list(COLUMNS))
+    columns = COLUMNS + (CHAIN_COLUMNS if chains else ())
+    rows = [np.zeros((0, len(columns)))]
+    for value in draws.values():
+        for block in value.reshape(len(value), -1).split(_AT_ONCE, 1) if value.numel() else ():
+            found = _moments(block)
+            if chains:
+                errors = chain_diagnostics(block.unflatten(0, (chains, -1)))
+                found += [errors[name].cpu().numpy() for name in CHAIN_COLUMNS]
+            rows.append(np.stack(found, 1))
+    return DataFrame(np.concatenate(rows), index=index, columns=list(columns))
 
 
-def _moments(draws: Tensor) -> np.ndarray:
+def shares(example: Run, shapes: dict[str, Sequence[int]], most: int) -> dict[str, int]:
+    """Share out ``most`` rows, so that a large site or a long loop crowds out no other."""
+    grouped = {name: group for group in loops(shapes).values() for name in group}
+    order = globals_first(example, shapes)
+    families = list(dict.fromkeys(tuple(grouped.get(name, [name])) for name in order))
+    families.sort(key=lambda family: sum(math.prod(shapes[name]) for name in family))
+    counts = {}
+    for index, family in enumerate(families):
+        allowed = min(most, max(1, most // (len(families) - index)))
+        for name in family:
+            counts[name] = min(allowed, math.prod(shapes[name]))
+            allowed, most = allowed - counts[name], most - counts[name]
+    return {name: counts[name] for name in order if counts[name]}
+
+
+def _moments(draws: Tensor) -> list[np.ndarray]:
     x = draws.T.cpu().double().contiguous().numpy()
     mean, std, quantile = (
         (np.nanmean, np.nanstd, np.nanquantile)
         if np.isnan(x).any()
         else (np.mean, np.std, np.quantile)
     )
-    return np.stack([mean(x, 1), std(x, 1), *quantile(x, [0.05, 0.5, 0.95], 1)], 1)
+    return [mean(x, 1), std(x, 1), *quantile(x, [0.05, 0.5, 0.95], 1)]

@@ -1,0 +1,30 @@
+"""A model run forward from draws of its latents: predictions, and the likelihood of the data."""
+
+from .arguments import Arguments
+from .conditioning import has_size_of, log_density_at, run_at
+from .likelihood import Pointwise
+from .plan import Plan, plan_for
+from .plates import row_sites
+from .reach import differences, indexed_axes, moved_at
+from .simulation import simulate
+from .sites import counted, latents, loops, observations, stacked
+
+__all__ = [
+    "Arguments",
+    "Plan",
+    "Pointwise",
+    "counted",
+    "differences",
+    "has_size_of",
+    "indexed_axes",
+    "latents",
+    "log_density_at",
+    "loops",
+    "moved_at",
+    "observations",
+    "plan_for",
+    "row_sites",
+    "run_at",
+    "simulate",
+    "stacked",
+]

@@ -1,0 +1,162 @@
+"""Which latents a prediction keeps from the fit, and which it draws from the model."""
+
+import contextlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from ..density import is_data
+from ..errors import ModelError
+from ..program import Minibatches, Run
+from .arguments import Arguments, agree
+from .conditioning import Conditioned, run_at
+from .plates import Change, Members, changes_between, findings, plate_names, row_sites, sizes_of
+from .reach import differences, moved_at
+from .sites import latents, loops, observations
+
+
+@dataclass
+class Plan:
+    """The latents to ``redraw``, those to resize ``by_position``, and what to warn of."""
+
+    redraw: set[str] = field(default_factory=set)
+    by_position: set[str] = field(default_factory=set)
+    doubts: list[str] = field(default_factory=list)
+
+
+def plan_for(fitted: Arguments, new: Arguments, example: Run, extend: Collection[str]) -> Plan:
+    """Plan a prediction on ``new``, given a run on the ``fitted`` arguments.
+
+    Raises:
+        ModelError: A latent belongs to the fitted rows, but lies in no plate of theirs.
+    """
+    changes, plan = changes_between(fitted, new), Plan()
+    free = [name for name in latents(example) if name not in extend]
+    plates = {name: plate_names(example.sites[name]) for name in free}
+    changed = [change for change in changes if not change.same]
+    _refuse_rows_outside_plates(fitted, example, changed, set(free) - row_sites(example))
+    plan.doubts += _doubts_of_loops([name for name in free if not plates[name]], changed)
+    if not any(plates.values()):
+        return plan
+    with Minibatches() as minibatches:
+        trial = run_at(new, latents(example))
+    if not changed and sizes_of(trial) == sizes_of(example):
+        return plan
+    found = findings(fitted, example, trial, changes)
+    for name in free:
+        members = {found[plate].members for plate in plates[name]}
+        if Members.NEW in members:
+            plan.redraw.add(name)
+        elif Members.BY_POSITION in members:
+            plan.by_position.add(name)
+    for plate, finding in found.items():
+        is_new = finding.members is Members.NEW
+        sites = [x for x in free if plate in plates[x] and (is_new or x not in plan.redraw)]
+        if is_new and (coupled := _reaching_others(fitted, example, plate, sites)):
+            plan.doubts.append(
+                f"The site {coupled!r} is drawn from its prior, as for a new series. To forecast "
+                f"from the fitted one pass extend=[{coupled!r}]; else confirm with "
+                f"redraw={_in_order(free, plan.redraw)}."
+            )
+        elif sites and is_new and plate in minibatches.given & minibatches.sizes.keys():
+            plan.doubts.append(
+                f"The plate {plate!r} holds other indices than the fit's first batch, so {sites} "
+                "are drawn from the model. For rows that were fitted, use pyro.infer.Predictive "
+                f"with the fit's model and guide; else confirm with "
+                f"redraw={_in_order(free, plan.redraw)}."
+            )
+        elif sites and finding.doubt:
+            same_size = sizes_of(example)[plate] == sizes_of(trial).get(plate)
+            plan.doubts.append(
+                f"It is unclear whether the plate {plate!r} has its fitted members: "
+                f"{finding.doubt}. {_choices(finding.members, sites, free, plan, same_size)}"
+            )
+    return plan
+
+
+def _in_order(names: list[str], chosen: Collection[str]) -> list[str]:
+    return [name for name in names if name in chosen]
+
+
+def _choices(members: Members, sites: list[str], free: list[str], plan: Plan, fits: bool) -> str:
+    fresh = _in_order(free, plan.redraw | set(sites))
+    others = _in_order(free, plan.redraw - set(sites))
+    if members is Members.BY_POSITION:
+        return (
+            f"{sites} keep their fitted entries by position, and later ones are drawn from the "
+            f"model. If all members are new, pass redraw={fresh}; to confirm more members, "
+            f"extend={sites}; for fewer, keep the plate at its fitted size."
+        )
+    if members is Members.SAME:
+        return (
+            f"{sites} keep their fitted values. For new members pass redraw={fresh}; to confirm, "
+            f"redraw={others}."
+        )
+    keep = f"redraw={others}" if fits else f"extend={sites} if they come first"
+    return (
+        f"{sites} are drawn from the model, as for new members. To confirm, pass redraw={fresh}. "
+        f"For the fitted members pass {keep}, in their fitted order, or pick from predict()."
+    )
+
+
+def _doubts_of_loops(names: list[str], changed: list[Change]) -> Iterator[str]:
+    """Notice latents that a plain Python loop gives to each row, once those rows have changed."""
+    for group in loops(names).values():
+        for change in changed:
+            new, old = change.new, change.old
+            if new is None or old is None or not (new.ndim and old.shape[:1] == (len(group),)):
+                continue
+            shared = min(len(new), len(old))
+            if new.shape[1:] != old.shape[1:] or not agree(new[:shared], old[:shared]).all():
+                yield (
+                    f"The sites {group[0]!r} to {group[-1]!r} keep their fitted values, although "
+                    f"{change.name} has an entry for each and has changed. For new rows, name "
+                    "them in redraw=; to confirm, pass redraw=[]."
+                )
+                break
+
+
+def _refuse_rows_outside_plates(
+    fitted: Arguments, example: Run, changed: list[Change], names: Collection[str]
+) -> None:
+    """Refuse any of ``names`` that shrinks when the changed arguments lose a row."""
+    counts = {len(x) for x in observations(example).values() if x.dim() and len(x) > 1}
+    counts &= {len(x.old) for x in changed if x.old is not None and x.old.ndim}
+    values = latents(example)
+    suspects = [name for name in values if name in names and counts & set(values[name].shape)]
+    if not suspects:
+        return
+    arrays = {name: leaf.array for name, leaf in fitted.leaves.items() if leaf.array is not None}
+    shorter = {name: x[:-1] for name, x in arrays.items() if np.ndim(x) and len(x) in counts}
+    others = {name: x for name, x in values.items() if name in names and name not in suspects}
+    # The model may have its number of rows built in; then go by the sites that it reaches.
+    with contextlib.suppress(Exception), Run(None) as run, Conditioned(others):
+        fitted.altered(shorter)()
+    for name in suspects:
+        if name in run.sites and run.sites[name]["value"].shape != values[name].shape:
+            raise ModelError(
+                f"The site {name!r} has a value for each fitted row, which says nothing of other "
+                "rows. If its entries are correlated, as in a Gaussian process, write their "
+                f"conditional in the model. Else pass redraw=[{name!r}] to draw it from its prior, "
+                "or redraw=[] if the rows are the same ones."
+            )
+
+
+def _reaching_others(fitted: Arguments, example: Run, plate: str, names: list[str]) -> str | None:
+    """Name a member's latent that later members' data depend on, as through a cumulative sum."""
+    values, before = latents(example), None
+    for name in names:
+        msg = example.sites[name]
+        frame = next(frame for frame in msg["cond_indep_stack"] if frame.name == plate)
+        whole = frame.vectorized and frame.size == (frame.full_size or frame.size) > 1
+        if not (whole and values[name].is_floating_point()):
+            continue
+        before = before or run_at(fitted, values)
+        moved = moved_at(values[name], frame.dim - msg["fn"].event_dim, 0)
+        for site, differs in differences(before, run_at(fitted, values | {name: moved})):
+            inside = is_data(site) and plate in plate_names(site)
+            if inside and torch.any(differs.narrow(frame.dim, 1, frame.size - 1)):
+                return name
+    return None
