@@ -10,12 +10,17 @@
         model(y)                              # 10 steps
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import effectful
 
 from .errors import check_int
+
+_solvers: ContextVar[dict[str, str] | None] = ContextVar("solvers", default=None)
 
 
 @effectful(type="level")
@@ -43,3 +48,40 @@ class at_level(Messenger):
     def _pyro_level(self, msg: dict[str, Any]) -> None:
         self.asked = True
         msg.update(value=self.level, done=True, stop=True)
+
+
+class at_default(Messenger):
+    """A handler that replaces the model's default level, and so yields to any `at_level`."""
+
+    def __init__(self, level: int) -> None:
+        super().__init__()
+        self.level = level
+
+    def _pyro_level(self, msg: dict[str, Any]) -> None:
+        msg["args"] = (self.level,)
+
+
+def pinned_level() -> int | None:
+    """Return the level that an enclosing handler sets, if one does."""
+    return level if (level := current_level(0)) == current_level(1) else None
+
+
+@contextmanager
+def error_control() -> Iterator[dict[str, str]]:
+    """Tell solvers that the caller compares levels itself, so they need not check their steps.
+
+    It yields the solvers that have run so far, each with what to try if no level is fine enough.
+    """
+    outer = _solvers.get()
+    token = _solvers.set(solvers := {} if outer is None else outer)
+    try:
+        yield solvers
+    finally:
+        _solvers.reset(token)
+
+
+def report_solver(name: str, remedy: str) -> bool:
+    """Name a solver to the enclosing `error_control`, and tell whether there is one."""
+    if (solvers := _solvers.get()) is not None:
+        solvers[name] = remedy
+    return solvers is not None

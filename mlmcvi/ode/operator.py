@@ -4,143 +4,172 @@ vmap, autograd, the recorder and Inductor each see a single node however many st
 recording and compiling a model cost the same at every level.
 """
 
+import functools
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..errors import MlmcviWarning
 from ..tracing import Unrecordable
-from .steps import Field, Grid
-from .system import System
-from .trace import FieldGraph, Trace, foreign_transform, is_batched, trace_field
+from .compiler import NoCompiler
+from .field import FieldGraph, TracedField, trace_field
+from .methods import METHODS, Field, Method
+from .native import NativeLoop
+from .steps import Grid
+from .system import RecordedLoop, System
+from .transforms import all_draws, foreign_transform
 
-MAX_VARIANTS = 16  # programs that differ only in constants; past it, building does not repay
+MAX_VARIANTS = 16  # fields that differ only in constants; past it, building does not repay
+_SETTINGS = 1 + len(Grid._fields)  # the operators' leading arguments, which are not tensors
+
+
+class _Built(NamedTuple):
+    system: System
+    method: Method
+    loop: NativeLoop | RecordedLoop
+
 
 # Recorded graphs refer to a loop by its position, so none is ever removed.
-_loops: list[tuple[System, Any]] = []
-_systems: dict[FieldGraph, System | str] = {}
-_positions: dict[tuple[FieldGraph, str], int] = {}
+_loops: list[_Built] = []
+_systems: dict[FieldGraph, System] = {}
+_positions: dict[tuple[FieldGraph, str, str], int | str] = {}  # or why there is no such loop
 _variants: Counter[Any] = Counter()
 _lock = threading.Lock()
 
 
-def solve(f: Field, grid: Grid, y0: Tensor, backend: str) -> Tensor:
-    """Return what `unrolled` does, by the "compiled" or "recorded" loop, or the best for "auto".
+def fast_solver(
+    f: Field, method: str, times: Tensor, jumps: Tensor, y0: Tensor, backend: str
+) -> Callable[[Grid], Tensor]:
+    """Return `unrolled` as a function of the grid, run by the loop that ``backend`` names.
 
     Raises `Unrecordable`, with the reason, if that loop cannot be shown to apply.
     """
     if transform := foreign_transform(y0):
         raise Unrecordable(f"it runs under {transform}")
-    if grid.sizes.requires_grad or is_batched(grid.sizes):
+    if all_draws(times).requires_grad:
         raise Unrecordable("the times are latent or need a gradient")
     if y0.is_complex() or y0.is_meta:
         raise Unrecordable("the state is complex or has no data")
-    traced = trace_field(f, grid.starts[0], y0)
-    position = _positions.get((traced.program, backend))
-    if position is None:
-        with _lock:
-            position = _positions[traced.program, backend] = _add_loop(traced, backend)
-    return torch.ops.mlmcvi.ode_solve(
-        position, *grid, [x.unsqueeze(0) for x in traced.inputs]
-    ).squeeze(0)
+    traced = trace_field(f, times[0], y0)
+    key = traced.graph, method, backend
+    with _lock:
+        if key not in _positions:
+            _positions[key] = _add_loop(traced, METHODS[method], backend)
+    if isinstance(position := _positions[key], str):
+        raise Unrecordable(position)
+    times, jumps, *inputs = (x.unsqueeze(0) for x in (times, jumps, *traced.inputs))
+    return lambda grid: torch.ops.mlmcvi.ode_solve(position, *grid, times, jumps, inputs).squeeze(0)
 
 
-def _add_loop(traced: Trace, backend: str) -> int:
-    program = traced.program
-    if program not in _systems:
-        if _variants[program.outline] >= MAX_VARIANTS:
-            raise Unrecordable("a Python constant in f keeps changing; make it a tensor")
-        _variants[program.outline] += 1
-        try:
-            _systems[program] = System(traced)
-        except Unrecordable as error:
-            _systems[program] = str(error)
-    system = _systems[program]
-    if isinstance(system, str):
-        raise Unrecordable(system)
-    loop: Any = system.recorded if backend == "recorded" else system.native
-    if isinstance(loop, str) and backend == "auto":
-        loop = system.recorded
-    if isinstance(loop, str):
-        raise Unrecordable(loop)
-    _loops.append((system, loop))
+def _add_loop(traced: TracedField, method: Method, backend: str) -> int | str:
+    graph = traced.graph
+    if graph not in _systems and _variants[graph.outline] >= MAX_VARIANTS:
+        raise Unrecordable("a Python constant in f keeps changing; make it a tensor")
+    try:
+        if graph not in _systems:
+            _variants[graph.outline] += 1
+            _systems[graph] = System(traced)
+        _loops.append(_Built(_systems[graph], method, _loop(_systems[graph], method, backend)))
+    except (Unrecordable, NoCompiler) as error:
+        return str(error)
     return len(_loops) - 1
 
 
-def _dense(name: str, steps: int, starts: Tensor, sizes: Tensor, inputs: list[Tensor]) -> Any:
-    grid = Grid(name, steps, starts.contiguous(), sizes.contiguous())
-    return grid, [x.resolve_neg().contiguous() for x in inputs]
+def _loop(system: System, method: Method, backend: str) -> NativeLoop | RecordedLoop:
+    if backend != "recorded":
+        try:
+            return system.compiled(method)
+        except (Unrecordable, NoCompiler) as error:
+            if backend == "compiled":
+                raise
+            if isinstance(error, NoCompiler) and not _told:
+                _told.append(str(error))
+                warnings.warn(
+                    f"odeint loops in Python, which is right but slow, because {error}.",
+                    MlmcviWarning,
+                    stacklevel=6,
+                )
+    return system.recorded(method)
 
 
-def _solve(position: int, *args: Any) -> Tensor:
-    return _loops[position][1].solve(*_dense(*args))
+_told: list[str] = []  # that there is no compiler, which is said once in a process
 
 
-def _adjoint(position: int, *args: Any) -> list[Tensor]:
-    path, cotangent = (x.contiguous() for x in args[5:])
-    return _loops[position][1].adjoint(*_dense(*args[:5]), path, cotangent)
+def _dense(args: Any) -> Any:
+    """Return a kernel's arguments, but for the first, as the loops take them."""
+    times, jumps, inputs, *rest = args[_SETTINGS:]
+    times, jumps, *rest = (x.resolve_neg().contiguous() for x in (times, jumps, *rest))
+    inputs = [x.resolve_neg().contiguous() for x in inputs]
+    return Grid(*args[1:_SETTINGS]), times, jumps, inputs, *rest
 
 
-def _fake_solve(
-    position: int, name: str, steps: int, starts: Tensor, _: Tensor, inputs: Any
-) -> Tensor:
-    y0 = inputs[0]
-    return y0.new_empty(y0.shape[0], starts.shape[0] + 1, *y0.shape[1:])
+def _solve(*args: Any) -> Tensor:
+    return _loops[args[0]].loop.solve(*_dense(args))
 
 
-def _fake_adjoint(position: int, *args: Any) -> list[Tensor]:
-    inputs = args[4]
-    return [inputs[i].new_empty(inputs[i].shape) for i in _loops[position][0].active]
+def _adjoint(*args: Any) -> list[Tensor]:
+    return _loops[args[0]].loop.adjoint(*_dense(args))
+
+
+def _fake_solve(*args: Any) -> Tensor:
+    times, _, (y0, *_) = args[_SETTINGS:]
+    count = Grid(*args[1:_SETTINGS]).count(times.shape[1])
+    return y0.new_empty(y0.shape[0], count + 1, *y0.shape[1:])
+
+
+def _fake_adjoint(*args: Any) -> list[Tensor]:
+    _, jumps, inputs, *_ = args[_SETTINGS:]
+    active = [inputs[i] for i in _loops[args[0]].system.active]
+    return [x.new_empty(x.shape) for x in (jumps, *active)]
 
 
 def _save(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.position, ctx.name, ctx.steps, starts, sizes, tensors = inputs
-    ctx.save_for_backward(starts, sizes, output, *tensors)
+    *ctx.settings, times, jumps, tensors = inputs
+    ctx.save_for_backward(times, jumps, output, *tensors)
 
 
 def _backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
-    starts, sizes, path, *inputs = ctx.saved_tensors
-    system, grid = _loops[ctx.position][0], Grid(ctx.name, ctx.steps, starts, sizes)
+    times, jumps, path, *inputs = ctx.saved_tensors
+    (system, method, _), grid = _loops[ctx.settings[0]], Grid(*ctx.settings[1:])
     if torch.is_grad_enabled():  # create_graph=True
-        found = system.differentiable_adjoint(grid, inputs, cotangent)
+        found = system.differentiable_adjoint(method, grid, times, jumps, inputs, cotangent)
     else:
-        found = torch.ops.mlmcvi.ode_adjoint(ctx.position, *grid, inputs, path, cotangent)
-    gradients = dict(zip(system.active, found, strict=True))
-    return None, None, None, None, None, [gradients.get(i) for i in range(len(inputs))]
+        found = torch.ops.mlmcvi.ode_adjoint(*ctx.settings, times, jumps, inputs, path, cotangent)
+    gradients = dict(zip(system.active, found[1:], strict=True))
+    return *[None] * (_SETTINGS + 1), found[0], [gradients.get(i) for i in range(len(inputs))]
 
 
-def _batching_rule(operator: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a rule that merges vmap's dimension into the operator's own dimension of draws."""
+def _batched(operator: Callable[..., Any], info: Any, dims: Any, *args: Any) -> Any:
+    """Merge vmap's dimension into the operator's own dimension of draws."""
+    size = info.batch_size
 
-    def rule(info: Any, dims: Any, *args: Any) -> Any:
-        if dims[3] is not None or dims[4] is not None:
-            raise RuntimeError("The times of a recorded ODE solve cannot be batched.")
-        size = info.batch_size
+    def merge(x: Any, dim: Any) -> Any:
+        if isinstance(x, list | tuple):
+            return list(map(merge, x, dim))
+        x = x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0) if dim else x
+        return x.flatten(0, 1)
 
-        def merge(x: Any, dim: Any) -> Any:
-            if isinstance(x, list | tuple):
-                return list(map(merge, x, dim))
-            x = x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0) if dim else x
-            return x.flatten(0, 1)
+    def split(x: Tensor) -> Tensor:
+        return x.unflatten(0, (size, len(x) // size))
 
-        result = operator(*args[:5], *merge(args[5:], dims[5:]))
-        if isinstance(result, Tensor):
-            return result.unflatten(0, (size, -1)), 0
-        return [x.unflatten(0, (size, -1)) for x in result], [0] * len(result)
-
-    return rule
+    result = operator(*args[:_SETTINGS], *merge(args[_SETTINGS:], dims[_SETTINGS:]))
+    if isinstance(result, Tensor):
+        return split(result), 0
+    return list(map(split, result)), [0] * len(result)
 
 
 def _define(name: str, rest: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
-    shared = "int loop, str method, int steps, Tensor starts, Tensor sizes, Tensor[] inputs"
-    _library.define(f"{name}({shared}{rest}")
+    settings = "int loop, int steps, int segments, float first_grading, float later_grading"
+    _library.define(f"{name}({settings}, Tensor times, Tensor jumps, Tensor[] inputs{rest}")
     _library.impl(name, kernel, "CompositeExplicitAutograd")
     operator = getattr(torch.ops.mlmcvi, name).default
     torch.library.register_fake(operator, fake, lib=_library)
-    torch.library.register_vmap(operator, _batching_rule(operator), lib=_library)
+    torch.library.register_vmap(operator, functools.partial(_batched, operator), lib=_library)
 
 
 _library = torch.library.Library("mlmcvi", "FRAGMENT")

@@ -2,12 +2,16 @@
 
 A tensor becomes a tensor of expression numbers. Operations that only move entries about are run
 by torch on those numbers, so indexing, stacking and broadcasting need no code here.
+
+A graph over many subjects is written for one. Each number then also says which subject's value the
+entry is, and the translation fails unless all subjects do the same and none meets another. So that
+they are independent is proved, not assumed.
 """
 
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
@@ -15,6 +19,8 @@ from torch import Tensor, fx
 from ..tracing import Unrecordable
 
 MAX_EXPRESSIONS = 6000  # beyond this, compiling takes seconds and torch's own kernels catch up
+_OWNER = 2**16  # above every expression's number
+_ENTANGLED = "f does not treat the subjects alike and apart"
 
 _MOVES = frozenset(
     """alias as_strided as_strided_scatter cat clone constant_pad_nd diag_embed diagonal
@@ -64,22 +70,53 @@ _TEMPLATES = {
 }
 
 
-def to_c(
-    graph: fx.Graph, examples: Sequence[Tensor], names: Sequence[list[str]]
-) -> tuple[str, list[str]]:
-    """Return C declarations, and the variable that holds each entry of the graph's outputs.
+class Layout(NamedTuple):
+    """A tensor's shape, and the dimension that runs over subjects; None if they all share it."""
 
-    ``names[i]`` holds the C expression of each entry of input ``i``. Raises `Unrecordable` if the
-    graph is too large or has an operation without a translation.
+    shape: torch.Size
+    dim: int | None
+
+    @property
+    def subjects(self) -> int:
+        """The number of subjects, or 1 for a shared tensor."""
+        return 1 if self.dim is None else self.shape[self.dim]
+
+    @property
+    def entries(self) -> int:
+        """How many entries one subject sees."""
+        return self.shape.numel() // self.subjects
+
+    @property
+    def inner(self) -> int:
+        """How many of those lie side by side in memory."""
+        return max(1, self.shape[0 if self.dim is None else self.dim + 1 :].numel())
+
+
+class Argument(NamedTuple):
+    """An input of a graph, with the C expression of each entry that one subject sees."""
+
+    example: Tensor
+    layout: Layout
+    names: list[str]
+
+
+def to_c(
+    graph: fx.Graph, inputs: Sequence[Argument], outputs: Sequence[Layout]
+) -> tuple[str, list[str]]:
+    """Return C declarations, and the variable that holds each of a subject's output entries.
+
+    An output that subjects share must be a gradient, and gets each subject's term of the sum.
+    Raises `Unrecordable` if the graph is too large, has an operation without a translation, or
+    does not treat the subjects alike and apart.
     """
-    writer = _Writer()
+    writer = _Writer(max(x.layout.subjects for x in inputs))
     values: dict[fx.Node, Any] = {}
     numbers: dict[fx.Node, Any] = {}
-    remaining = zip(examples, names, strict=True)
+    remaining = iter(inputs)
     for node in graph.nodes:
         if node.op == "placeholder":
-            values[node], entries = next(remaining)
-            numbers[node] = _shaped([writer.intern(x) for x in entries], values[node])
+            values[node], layout, names = next(remaining)
+            numbers[node] = writer.spread([writer.intern(x) for x in names], layout)
         elif node.op == "get_attr":
             values[node] = node.meta["value"]
             numbers[node] = writer.literals(values[node])
@@ -87,8 +124,8 @@ def to_c(
             args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
             values[node] = node.target(*args, **kwargs)
             numbers[node] = writer.translate(node, numbers, values)
-    outputs: Any = graph.output_node().args[0]
-    results = [n for node in outputs for n in numbers[node].flatten().tolist()]
+    nodes: Any = graph.output_node().args[0]
+    results = [n for x, to in zip(nodes, outputs, strict=True) for n in writer.one(numbers[x], to)]
     lines = [f"const real v{n} = {text};" for text, n in writer.expressions.items()]
     return "\n".join(lines), [f"v{n}" for n in results]
 
@@ -98,8 +135,39 @@ def _shaped(numbers: list[int], like: Tensor) -> Tensor:
 
 
 class _Writer:
-    def __init__(self) -> None:
+    """Numbers entries as ``expression + owner * _OWNER``.
+
+    The owner is 0 for a shared value, s for one of subject s (from 1), and one past the last
+    subject for a sum over them all. Such a sum is written as one subject's term, which is right in
+    a backward pass, since that is linear, and is refused in a subject's own output.
+    """
+
+    def __init__(self, subjects: int) -> None:
         self.expressions = {"0": 0}  # so that where torch fills with zeros, it fills with zeros
+        self._subjects = subjects
+        self._owners = _OWNER * torch.arange(1, subjects + 1)
+        self._summed = _OWNER * (subjects + 1)
+
+    def spread(self, expressions: list[int], layout: Layout) -> Tensor:
+        """Return the numbers of a tensor in which every subject has these expressions."""
+        numbers = torch.tensor(expressions, dtype=torch.long)
+        if layout.dim is not None:
+            numbers = numbers.reshape(-1, 1, layout.inner) + self._owners[:, None]
+        return numbers.reshape(layout.shape)
+
+    def one(self, numbers: Tensor, layout: Layout) -> list[int]:
+        """Return the expressions of one subject's entries, if every subject has the same."""
+        expressions = numbers % _OWNER
+        if layout.dim is None:
+            first = expressions.flatten().tolist()
+            right = (numbers >= self._summed) | (expressions == 0) | (self._subjects == 1)
+        else:
+            first = expressions.select(layout.dim, 0).flatten().tolist()
+            expected = self.spread(first, layout)
+            right = (numbers == expected) | (numbers == expected % _OWNER)
+        if not right.all():
+            raise Unrecordable(_ENTANGLED)
+        return first
 
     def intern(self, text: str) -> int:
         if len(self.expressions) > MAX_EXPRESSIONS:
@@ -118,18 +186,24 @@ class _Writer:
             return [self.literals(x) for x in held]
         if not isinstance(held, Tensor):
             return torch.tensor(self.literal(held))
-        if held.numel() > MAX_EXPRESSIONS or held.is_complex():
+        if held.numel() > MAX_EXPRESSIONS * self._subjects or held.is_complex():
             raise Unrecordable("f has a large or complex constant")
-        return _shaped([self.literal(x) for x in held.flatten().tolist()], held)
+        distinct, places = held.double().unique(return_inverse=True)
+        return _shaped([self.literal(x) for x in distinct.tolist()], distinct)[places]
 
     def apply(self, template: str, *operands: Any) -> Tensor:
         """Return the numbers of ``template`` filled in with each entry of the operands."""
         tensors = [x if isinstance(x, Tensor) else self.literals(x) for x in operands]
         tensors = torch.broadcast_tensors(*tensors)
-        if tensors[0].numel() > 4 * MAX_EXPRESSIONS:
+        if tensors[0].numel() > 4 * MAX_EXPRESSIONS * self._subjects:
             raise Unrecordable("f works on large tensors")
-        rows = zip(*(x.flatten().tolist() for x in tensors), strict=True)
-        return _shaped([self._entry(template, row) for row in rows], tensors[0])
+        expressions = (numbers := torch.stack(tensors)) % _OWNER
+        owner = (owners := numbers - expressions).amax(0)
+        if ((owners != 0) & (owners != owner)).any():
+            raise Unrecordable(_ENTANGLED)
+        rows = list(zip(*(x.flatten().tolist() for x in expressions), strict=True))
+        written = {row: self._entry(template, row) for row in dict.fromkeys(rows)}
+        return _shaped([written[row] for row in rows], owner) + owner
 
     def _entry(self, template: str, row: tuple[int, ...]) -> int:
         if template == _TEMPLATES["add", 2] and 0 in row:
@@ -138,6 +212,12 @@ class _Writer:
 
     def total(self, terms: Tensor, dims: Sequence[int]) -> Tensor:
         for dim in sorted({d % terms.dim() for d in dims if terms.dim()}, reverse=True):
+            if terms.shape[dim] == self._subjects > 1:
+                rows = terms.movedim(dim, -1)
+                first = rows[..., :1] % _OWNER
+                if ((rows == first + self._owners) | (rows + first == 0)).all():
+                    terms = (first + self._summed * (first != 0))[..., 0]
+                    continue
             parts, terms = terms.unbind(dim), terms.sum(dim) * 0
             for part in parts:
                 terms = self.apply(_TEMPLATES["add", 2], terms, part)

@@ -1,61 +1,80 @@
-"""Explicit Runge-Kutta methods, and the plain solve that every faster one must agree with."""
+"""Where the steps fall, and the plain solve that every faster one must agree with."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-Field = Callable[[Tensor, Tensor], Tensor]
+from .methods import Field, Method, step
 
-
-class Method(NamedTuple):
-    """A method whose stage i is ``k[i] = f(t + nodes[i] h, y + nodes[i] h k[i - 1])``.
-
-    The step is ``y + h sum(weights[i] k[i])``.
-    """
-
-    nodes: tuple[float, ...]
-    weights: tuple[float, ...]
-
-
-METHODS = {
-    "rk4": Method((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
-    "midpoint": Method((0.0, 0.5), (0.0, 1.0)),
-    "euler": Method((0.0,), (1.0,)),
-}
+SEGMENT = 256
+"""A gradient keeps the stages of this many steps, and solves again for the others."""
 
 
 class Grid(NamedTuple):
-    """Interval i is ``steps`` steps of ``sizes[i]`` from ``starts[i]``, by method ``name``."""
+    """Each interval between two times has ``segments`` runs of ``steps`` steps.
 
-    name: str
+    Of an interval's n steps, step i starts ``(i / n) ** grading`` of the way along it. A solve
+    returns the state before the first segment and after each.
+    """
+
     steps: int
-    starts: Tensor
-    sizes: Tensor
+    segments: int
+    first_grading: float
+    later_grading: float
 
-    @property
-    def method(self) -> Method:
-        """The method's coefficients."""
-        return METHODS[self.name]
+    @classmethod
+    def of(cls, steps: int, gradings: tuple[float, float], segments: int = 1) -> "Grid":
+        """Return the grid of ``steps`` to an interval, in at least ``segments`` if they divide."""
+        count = 1
+        while (steps > SEGMENT or count < segments) and steps % 2 == 0:
+            steps, count = steps // 2, count * 2
+        return cls(steps, count, *gradings)
+
+    def schedule(self, method: Method, times: Tensor, index: int) -> list[tuple[Tensor, Tensor]]:
+        """Return the stage times and the size of each step of segment ``index``.
+
+        No stage falls on an end of the interval, but a rounding error inside it, so that an f
+        which jumps there is seen from the right side.
+        """
+        interval, part = divmod(index, self.segments)
+        start, end = times[interval], times[interval + 1]
+        power, total = self.later_grading if interval else self.first_grading, self.steps
+        edges = torch.arange(part * total, (part + 1) * total + 1, dtype=torch.float64)
+        edges = (edges / (total * self.segments)) ** power
+        column = (-1, *[1] * start.dim())
+        shares, widths, offsets = (
+            x.to(times.dtype).to(times.device).reshape(column)
+            for x in (edges[:-1], edges.diff(), edges.new_tensor(method.offsets))
+        )
+        sizes = (end - start) * widths
+        stages = (start + (end - start) * shares)[:, None] + offsets * sizes[:, None]
+        low, high = torch.minimum(start, end).detach(), torch.maximum(start, end).detach()
+        margin = torch.finfo(times.dtype).eps * torch.maximum(-low, high)
+        inside = stages.detach().maximum(low + margin).minimum(high - margin)
+        return list(zip(inside + (stages - stages.detach()), sizes, strict=True))
+
+    def count(self, times: int) -> int:
+        """Return the number of segments between that many times."""
+        return (times - 1) * self.segments
+
+    def jump_before(self, index: int, jumps: int) -> int | None:
+        """Return which of that many jumps comes just before segment ``index``, if any does."""
+        return index // self.segments if jumps and index % self.segments == 0 else None
 
 
-def step(f: Field, method: Method, t: Tensor, h: Tensor, y: Tensor) -> Tensor:
-    """Return the state one step of size ``h`` after ``(t, y)``."""
-    slope = f(t, y)
-    total = method.weights[0] * slope
-    for node, weight in zip(method.nodes[1:], method.weights[1:], strict=True):
-        reach = node * h
-        slope = f(t + reach, y + reach * slope)
-        total = total + weight * slope
-    return y + h * total
+def unrolled(
+    f: Field, method: Method, grid: Grid, times: Tensor, jumps: Tensor, y0: Tensor
+) -> Tensor:
+    """Return ``y0`` and the state after each segment, stacked, calling ``f`` at every stage.
 
-
-def unrolled(f: Field, grid: Grid, y0: Tensor) -> Tensor:
-    """Return ``y0`` and the state after each interval, stacked, calling ``f`` at every stage."""
+    ``jumps`` has a row for each time, or no rows.
+    """
     path = [y := y0]
-    for start, h in zip(grid.starts, grid.sizes, strict=True):
-        for index in range(grid.steps):
-            y = step(f, grid.method, start + index * h, h, y)
+    for index in range(grid.count(len(times))):
+        if (row := grid.jump_before(index, len(jumps))) is not None:
+            y = y + jumps[row]
+        for stages, size in grid.schedule(method, times, index):
+            y = step(f, method, stages, size, y)
         path.append(y)
     return torch.stack(path)

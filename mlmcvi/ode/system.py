@@ -1,8 +1,8 @@
 """The loops that solve one traced vector field for a batch of draws.
 
-Both take contiguous ``inputs`` (the initial state, then what the field closes over) with a leading
-dimension of draws. Their adjoints are exact for the discrete solve, and keep only the steps of one
-interval in memory.
+Both take contiguous times, jumps and ``inputs`` (the initial state, then what the field closes
+over), each with a leading dimension of draws. Their adjoints are exact for the discrete solve, and
+keep only the steps of one segment in memory.
 """
 
 import functools
@@ -14,10 +14,12 @@ import torch
 from torch import Tensor
 from torch.func import vmap
 
-from ..tracing import Graph, Uncompilable, Unrecordable, agree, interpret, record, trace
-from .native import NativeLoop
-from .steps import METHODS, Grid, step, unrolled
-from .trace import Trace
+from ..errors import brief
+from ..tracing import Graph, Unrecordable, agree, interpret, record, trace
+from .field import TracedField
+from .methods import Method, step
+from .native import Derivatives, NativeLoop
+from .steps import Grid, unrolled
 
 T = TypeVar("T")
 
@@ -28,8 +30,7 @@ def _isolated(work: Callable[[], T]) -> T:
         try:
             return pool.submit(work).result()
         except (RuntimeError, TypeError, IndexError) as error:
-            summary = str(error).partition("\n")[0][:200]
-            raise Unrecordable(f"f cannot be recorded ({summary})") from error
+            raise Unrecordable(f"f cannot be recorded ({brief(error)})") from error
 
 
 def _gradients(
@@ -81,25 +82,25 @@ _REPLACEMENTS: dict[Any, Any] = {
 
 
 class System:
-    """A vector field as a graph without in-place writes, and its loops, built on demand."""
+    """A vector field as a graph without in-place writes, from which its loops are built."""
 
-    def __init__(self, traced: Trace) -> None:
+    def __init__(self, traced: TracedField) -> None:
         floating = [i for i, x in enumerate(traced.examples[1:]) if x.is_floating_point()]
         self.active = [i for i in floating if i != 1]  # input 1 holds f's Python numbers
         _isolated(lambda: self._build(traced))
 
-    def _build(self, traced: Trace) -> None:
+    def _build(self, traced: TracedField) -> None:
         self._examples = [x.clone() for x in traced.examples]
-        self._graph = trace(lambda *x: [traced.program(*x)], self._examples).graph
+        self._graph = trace(lambda *x: [traced.graph(*x)], self._examples).graph
         for node in self._graph.nodes:
             node.target = _REPLACEMENTS.get(node.target, node.target)
-        self._check_gradients(traced.program)
+        self._check_gradients(traced.graph)
 
-    def _check_gradients(self, program: Callable[..., Tensor]) -> None:
+    def _check_gradients(self, original: Callable[..., Tensor]) -> None:
         t, y, *rest = self._examples
         offset = torch.linspace(0.1, 0.2, y.numel()).to(y).reshape(y.shape)  # y0 is often zero
         inputs, g = [y + offset, *rest], 1 + offset
-        expected = _gradients(functools.partial(program, t), inputs, self.active, g)
+        expected = _gradients(functools.partial(original, t), inputs, self.active, g)
         field = functools.partial(self.field, t)
         single = _gradients(field, inputs, self.active, g)
         batch = _gradients(
@@ -112,96 +113,109 @@ class System:
         """Return one draw's slope, differentiably."""
         return interpret(self._graph, (t, *inputs))[0]
 
-    @functools.cached_property
-    def native(self) -> NativeLoop | str:
-        """The compiled loop, or why there is none."""
+    def compiled(self, method: Method) -> NativeLoop:
+        """Build the compiled loop, or raise `Unrecordable` or `NoCompiler`."""
 
         def pullback(g: Tensor, t: Tensor, *inputs: Tensor) -> list[Tensor]:
             return _gradients(functools.partial(self.field, t), inputs, self.active, g)
 
+        def curvature(g: Tensor, u: Tensor, t: Tensor, *inputs: Tensor) -> list[Tensor]:
+            def row(*point: Tensor) -> Tensor:
+                return _gradients(functools.partial(self.field, t), point, [0], g)[0]
+
+            return _gradients(row, inputs, self.active, u)
+
         def build() -> NativeLoop:
-            examples = self._examples
+            examples, y = self._examples, self._examples[1]
             forward = record(lambda *x: [self.field(*x)], examples)
-            backward = record(pullback, [examples[1], *examples])
-            return NativeLoop(forward, backward, examples, self.active)
+            backward = record(pullback, [y, *examples])
+            second = record(curvature, [y, y, *examples]) if method.implicit else None
+            return NativeLoop(Derivatives(forward, backward, second, examples, self.active), method)
 
-        try:
-            return _isolated(build)
-        except (Unrecordable, Uncompilable) as error:
-            return str(error)
+        return _isolated(build)
 
-    @functools.cached_property
-    def recorded(self) -> "RecordedLoop | str":
-        """The loop over a recorded step, or why there is none."""
-        try:
-            return RecordedLoop(self, self._examples)
-        except Unrecordable as error:
-            return str(error)
+    def recorded(self, method: Method) -> "RecordedLoop":
+        """Build the loop over a recorded step, or raise `Unrecordable`."""
+        return RecordedLoop(self, method, self._examples)
 
     def differentiable_adjoint(
-        self, grid: Grid, inputs: Sequence[Tensor], cotangent: Tensor
+        self,
+        method: Method,
+        grid: Grid,
+        times: Tensor,
+        jumps: Tensor,
+        inputs: Sequence[Tensor],
+        cotangent: Tensor,
     ) -> list[Tensor]:
         """Return what the loops' adjoints do, unrolled so that it can be differentiated again."""
 
-        def solve(y0: Tensor, *rest: Tensor) -> Tensor:
-            return unrolled(lambda t, y: self.field(t, y, *rest), grid, y0)
+        def solve(times: Tensor, jumps: Tensor, y0: Tensor, *rest: Tensor) -> Tensor:
+            return unrolled(lambda t, y: self.field(t, y, *rest), method, grid, times, jumps, y0)
 
-        return _gradients(vmap(solve), inputs, self.active, cotangent)
+        active = [1, *(2 + i for i in self.active)]
+        return _gradients(vmap(solve), [times, jumps, *inputs], active, cotangent)
 
 
 class RecordedLoop:
     """A Python loop over one recorded step: for any size of system, on any device."""
 
-    def __init__(self, system: System, examples: Sequence[Tensor]) -> None:
-        self._system, self._examples = system, examples
-        self._graphs = functools.lru_cache(16)(lambda *key: _isolated(lambda: self._record(*key)))
-        self._graphs("euler", 2)  # raises now if the field cannot be batched or recorded
+    def __init__(self, system: System, method: Method, examples: Sequence[Tensor]) -> None:
+        self._system, self._method, self._examples = system, method, examples
+        self._graphs = functools.lru_cache(16)(lambda n: _isolated(lambda: self._record(n)))
+        self._graphs(2)  # raises now if the field cannot be batched or recorded
 
-    def _record(self, method: str, draws: int) -> tuple[Graph, Graph]:
-        def advance(t: Tensor, h: Tensor, *inputs: Tensor) -> Tensor:
-            def one(y: Tensor, *rest: Tensor) -> Tensor:
-                field: Any = self._system.field
-                return step(lambda s, z: field(s, z, *rest), METHODS[method], t, h, y)
+    def _record(self, draws: int) -> tuple[Graph, Graph]:
+        def one(stages: Tensor, size: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+            field: Any = self._system.field
+            return step(lambda t, z: field(t, z, *rest), self._method, stages, size, y)
 
-            return vmap(one)(*inputs)
+        advance = vmap(one, (1, *[0] * len(self._examples)))
 
-        def reverse(g: Tensor, t: Tensor, h: Tensor, *inputs: Tensor) -> list[Tensor]:
-            return _gradients(functools.partial(advance, t, h), inputs, self._system.active, g)
+        def reverse(g: Tensor, stages: Tensor, size: Tensor, *inputs: Tensor) -> list[Tensor]:
+            fn = functools.partial(advance, stages, size)
+            return _gradients(fn, inputs, self._system.active, g)
 
-        t, *inputs = self._examples
-        batch = [t, torch.full_like(t, 0.01), *(x.expand(draws, *x.shape) for x in inputs)]
+        t, *inputs = (x.expand(draws, *x.shape) for x in self._examples)
+        batch = [t.expand(len(self._method.offsets), *t.shape), torch.full_like(t, 1e-6), *inputs]
         return record(lambda *x: [advance(*x)], batch), record(reverse, [batch[2], *batch])
 
-    def solve(self, grid: Grid, inputs: Sequence[Tensor]) -> Tensor:
+    def solve(self, grid: Grid, times: Tensor, jumps: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         """Return the path of each draw."""
         y, *rest = inputs
-        advance, _ = self._graphs(grid.name, len(y))
+        advance, _ = self._graphs(len(y))
         path = [y]
-        for start, h in zip(grid.starts, grid.sizes, strict=True):
-            for t in _times(start, h, grid.steps):
-                (y,) = advance(t, h, y, *rest)
+        for index in range(grid.count(times.shape[1])):
+            if (row := grid.jump_before(index, jumps.shape[1])) is not None:
+                y = y + jumps[:, row]
+            for timing in grid.schedule(self._method, times.movedim(1, 0).contiguous(), index):
+                (y,) = advance(*timing, y.contiguous(), *rest)
             path.append(y)
         return torch.stack(path, 1)
 
     def adjoint(
-        self, grid: Grid, inputs: Sequence[Tensor], path: Tensor, cotangent: Tensor
+        self,
+        grid: Grid,
+        times: Tensor,
+        jumps: Tensor,
+        inputs: Sequence[Tensor],
+        path: Tensor,
+        cotangent: Tensor,
     ) -> list[Tensor]:
-        """Return each draw's gradient of ``sum(cotangent * path)`` for the active inputs."""
-        advance, reverse = self._graphs(grid.name, len(path))
-        rest = inputs[1:]
+        """Return each draw's gradient of ``sum(cotangent * path)``: jumps, then active inputs."""
+        advance, reverse = self._graphs(len(path))
+        rest, by_jump = inputs[1:], torch.zeros_like(jumps)
         g, *totals = (torch.zeros_like(inputs[i]) for i in self._system.active)
-        for i in reversed(range(len(grid.starts))):
-            h, times = grid.sizes[i], _times(grid.starts[i], grid.sizes[i], grid.steps)
-            history = [path[:, i].contiguous()]
-            for t in times[:-1]:
-                history += advance(t, h, history[-1], *rest)
-            g = g + cotangent[:, i + 1]
-            for t, y in zip(reversed(times), reversed(history), strict=True):
-                g, *terms = reverse(g, t, h, y, *rest)
+        for index in reversed(range(grid.count(times.shape[1]))):
+            schedule = grid.schedule(self._method, times.movedim(1, 0).contiguous(), index)
+            row = grid.jump_before(index, jumps.shape[1])
+            history = [(path[:, index] + (0 if row is None else jumps[:, row])).contiguous()]
+            for timing in schedule[:-1]:
+                history.append(advance(*timing, history[-1], *rest)[0].contiguous())
+            g = g + cotangent[:, index + 1]
+            for timing, y in zip(reversed(schedule), reversed(history), strict=True):
+                g, *terms = reverse(g.contiguous(), *timing, y, *rest)
                 for total, term in zip(totals, terms, strict=True):
                     total += term
-        return [g + cotangent[:, 0], *totals]
-
-
-def _times(start: Tensor, h: Tensor, steps: int) -> tuple[Tensor, ...]:
-    return (start + torch.arange(steps, dtype=h.dtype, device=h.device) * h).unbind()
+            if row is not None:
+                by_jump[:, row] = g
+        return [by_jump, (g + cotangent[:, 0]).contiguous(), *totals]

@@ -10,12 +10,13 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 from mlmcvi import at_level
-from mlmcvi_models import lotka_volterra, lynx_hare, one_compartment
+from mlmcvi_models import lotka_volterra, lynx_hare, one_compartment, population_pk, robertson
 
 
 def log_density(model, args, **latents):
     values = {name: torch.tensor(x, dtype=torch.float64) for name, x in latents.items()}
-    trace = poutine.trace(poutine.condition(model, values)).get_trace(*(x.double() for x in args))
+    args = [x.double() if x.is_floating_point() else x for x in args]
+    trace = poutine.trace(poutine.condition(model, values)).get_trace(*args)
     return trace.log_prob_sum().item()
 
 
@@ -66,6 +67,50 @@ def test_one_compartment():
     expected = stats.halfcauchy.logpdf(list(latents.values())).sum()
     expected += stats.lognorm(0.15, scale=path).logpdf(concentration).sum()
     assert log_density(one_compartment.model, args, **latents) == pytest.approx(expected, abs=1e-4)
+
+
+def test_robertson():
+    times, y = args = robertson.simulate()
+    k = np.array([0.05, 2.5e7, 1.1e4])
+
+    def f(t, z):
+        rates = k * [z[0], z[1] ** 2, z[1] * z[2]]
+        return [rates[2] - rates[0], rates[0] - rates[1] - rates[2], rates[1]]
+
+    path = solve_ivp(f, (0, 1e4), [1, 0, 0], "LSODA", times.numpy(), rtol=1e-9, atol=1e-15).y.T
+    expected = (
+        stats.lognorm(1, scale=[*robertson.PRIOR_MEDIANS, np.exp(-2)]).logpdf([*k, 0.2]).sum()
+    )
+    expected += stats.lognorm(0.2, scale=path).logpdf(y).sum()
+    with at_level(7):
+        found = log_density(robertson.model, args, k=k, sigma=0.2)
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_population_pk():
+    times, doses, sampled, y = args = population_pk.simulate(subjects=2)
+    individual = np.array([[1.0, 30.0, 20.0], [1.5, 40.0, 28.0]])
+    latents = {"typical": [1.1, 33.0, 22.0], "spread": [0.3, 0.2, 0.4], "sigma": 0.5}
+    expected = (
+        stats.lognorm(0.5, scale=population_pk.PRIOR_MEDIANS).logpdf(latents["typical"]).sum()
+        + stats.lognorm(0.5, scale=np.exp(-1.2)).logpdf(latents["spread"]).sum()
+        + stats.lognorm(1, scale=np.exp(-2)).logpdf(0.5)
+        + stats.lognorm(latents["spread"], scale=latents["typical"]).logpdf(individual).sum()
+    )
+    for subject, (rate, volume, capacity) in enumerate(individual):
+
+        def f(t, z, rate=rate, volume=volume, capacity=capacity):
+            return [-rate * z[0], rate * z[0] - capacity * z[1] / (5 * volume + z[1])]
+
+        state = np.zeros(2)
+        for event, gap in enumerate(times[:, subject].double().diff().tolist()):
+            state[0] += doses[event, subject]
+            (state,) = solve(f, state, [gap])
+            expected += stats.lognorm(0.5, scale=state[1] / volume).logpdf(y[event + 1, subject])
+    assert sampled.sum() == 22
+    with at_level(6):
+        found = log_density(population_pk.model, args, individual=individual, **latents)
+    assert found == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_truncated_normal_draws_from_its_density():

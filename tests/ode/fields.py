@@ -125,3 +125,11 @@ def indexed(p):
 COMPILABLE = [unpacked, buffered, fresh_buffer, linear, network, forced, switched, hill, shuffled]
 COMPILABLE += [detached, detached_buffer, orbiting, constant, identity, aliased]
 RECORDABLE = [solved, interpolated, indexed]
+
+
+def robertson(k):
+    def f(t, y):
+        made, paired, undone = k[0] * y[0], k[1] * y[1] ** 2, k[2] * y[1] * y[2]
+        return torch.stack([undone - made, made - paired - undone, paired])
+
+    return f

@@ -1,6 +1,7 @@
 """The fast loops give the unrolled solve's answer, or step aside and say why."""
 
 import itertools
+import os
 import shutil
 
 import numpy as np
@@ -9,28 +10,19 @@ import torch
 from torch.func import vmap
 
 from mlmcvi import MlmcviWarning, ModelError, at_level, odeint
+from mlmcvi.levels import error_control
 from mlmcvi.ode import operator as ode_operator
 from mlmcvi.tracing.compiled import compile_graph, missing_compiler
 from mlmcvi.tracing.graph import record
 from tests.ode import fields
+from tests.ode.support import LOOPS, draws, needs_cc, with_gradients
 
 TIMES = torch.tensor([0.0, 0.3, 0.45, 1.0], dtype=torch.float64)
-needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
-LOOPS = [pytest.param("compiled", marks=needs_cc), "recorded"]
 pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
 
 
 def solver(make, backend, **options):
     return lambda p, y: odeint(make(p), y, TIMES, default_level=1, backend=backend, **options)
-
-
-def draws(*shape, dtype=torch.float64):
-    return (0.5 + torch.rand(shape, dtype=dtype)).requires_grad_()
-
-
-def with_gradients(path, *inputs):
-    weights = torch.arange(path.numel(), dtype=path.dtype).cos().reshape(path.shape)
-    return path, *torch.autograd.grad((weights * path).sum(), inputs, materialize_grads=True)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +44,7 @@ def test_every_style_of_field_under_nested_vmap(make, backend):
 @pytest.mark.parametrize("backend", LOOPS)
 @pytest.mark.parametrize("method", ["rk4", "midpoint", "euler"])
 @pytest.mark.parametrize(("count", "dtype"), [(1, torch.float64), (37, torch.float32)])
+@error_control()  # two steps of Euler's method are plainly inaccurate
 def test_any_number_of_draws_along_any_dimension(backend, method, count, dtype):
     p, y = draws(4, count, dtype=dtype), draws(3, dtype=dtype)
     found, expected = (
@@ -144,10 +137,30 @@ def test_a_constant_that_keeps_changing_stops_the_building(monkeypatch):
 )
 def test_without_a_working_compiler_the_recorded_loop_runs(monkeypatch, compiler, reason):
     monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(ode_operator, "_told", [])
     y0 = torch.ones(len(compiler))
-    torch.testing.assert_close(odeint(lambda t, y: -2 * y, y0, [0, 1])[1], y0 * np.exp(-2))
+    with pytest.warns(MlmcviWarning, match=reason):
+        path = odeint(lambda t, y: -2 * y, y0, [0, 1])
+    torch.testing.assert_close(path[1], y0 * np.exp(-2))
+    odeint(lambda t, y: 2 * y, y0, [0, 1])  # it is said only once
     with pytest.raises(ModelError, match=reason):
         odeint(lambda t, y: -2 * y, y0, [0, 1], backend="compiled")
+
+
+@pytest.mark.skipif(not shutil.which("clang") or os.name == "nt", reason="needs clang and links")
+def test_clang_serves_where_cc_is_broken_or_by_a_path_with_spaces(monkeypatch, tmp_path):
+    (folder := tmp_path / "my tools").mkdir()
+    for name, target in {"cc": "false", "clang": "clang", "ld": "ld"}.items():
+        (folder / name).symlink_to(shutil.which(target))
+    monkeypatch.setenv("PATH", str(folder))
+    for method, named in [("rk4", ""), ("implicit", str(folder / "clang"))]:
+        monkeypatch.setenv("CC", named)
+        p, y = draws(4), draws(1, 3)
+        found, expected = (
+            with_gradients(solver(fields.forced, x, method=method)(p, y), p, y)
+            for x in ("compiled", "unrolled")
+        )
+        torch.testing.assert_close(found, expected)
 
 
 class Reversed(torch.autograd.Function):

@@ -11,16 +11,12 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from torch.func import vmap
 
-from mlmcvi import NonFiniteError, at_level, odeint
+from mlmcvi import MlmcviWarning, NonFiniteError, at_level, odeint
+from mlmcvi.levels import error_control
+from tests.ode.support import tensor
 
 BACKENDS = ["auto", "recorded", "unrolled"]
-ORDERS = {"euler": 1, "midpoint": 2, "rk4": 4}
-
-
-def tensor(*values):
-    return torch.tensor(values, dtype=torch.float64)
-
-
+ORDERS = {"euler": 1, "midpoint": 2, "implicit": 3, "rk4": 4}
 TIMES = tensor(0.0, 0.3, 0.4, 1.1, 2.0)
 
 
@@ -38,13 +34,13 @@ def test_solution_and_gradient_converge_at_the_order_of_the_method(method, backe
     rate, y0 = tensor(1.5).requires_grad_(), tensor(0.2)
     exact = exact_logistic(rate, y0, TIMES)
     (slope,) = torch.autograd.grad(exact.sum(), rate)
-    errors = []
-    for level in (3, 4, 5):
+    errors, levels = [], (5, 6) if method == "implicit" else (3, 4, 5)
+    for level in levels:
         with at_level(level):
             path = odeint(logistic(rate), y0, TIMES, method=method, backend=backend)
         (found,) = torch.autograd.grad(path.sum(), rate)
         errors.append([(path - exact).abs().max().item(), abs(found - slope).item()])
-    orders = -np.polyfit([3, 4, 5], np.log2(errors), 1)[0]
+    orders = -np.polyfit(levels, np.log2(errors), 1)[0]
     assert orders == pytest.approx([ORDERS[method]] * 2, abs=0.15)
 
 
@@ -86,7 +82,7 @@ def test_it_agrees_with_torchdiffeq_on_the_same_grid(method, error):
 def test_steps_land_on_the_times_and_follow_the_level(gaps, direction, substeps, level):
     t = direction * tensor(0.5, *gaps).cumsum(0)
     steps = substeps * 2**level
-    with at_level(level):
+    with at_level(level), error_control():
         growth = odeint(lambda t, y: y, tensor(1.0), t, method="euler", substeps=substeps)
         cubic = odeint(lambda t, y: 4 * t**3 + 0 * y, t[:1] ** 4, t, substeps=substeps)
     torch.testing.assert_close(growth[1:, 0], ((1 + t.diff() / steps) ** steps).cumprod(0))
@@ -126,6 +122,33 @@ def test_large_double_precision_times_keep_their_gaps():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+def test_f_sees_the_times_in_their_own_precision(backend):
+    t = 1.7e9 + tensor(0, 60, 120)
+    path = odeint(lambda s, u: (s - 1.7e9) / 3600 + 0 * u, torch.zeros(1), t, backend=backend)
+    torch.testing.assert_close(path[:, 0], torch.tensor([0, 0.5, 2]))
+
+
+def test_a_layer_that_refuses_fine_times_gets_rounded_ones():
+    weight = torch.tensor([[0.0, 2.0]])
+
+    def f(t, y):
+        return weight @ torch.cat([y, t[None]])
+
+    torch.testing.assert_close(odeint(f, torch.zeros(1), [0, 3])[1], torch.tensor([9.0]))
+    with pytest.warns(MlmcviWarning, match="rounds the times"):
+        odeint(f, torch.zeros(1), [1.7e9, 1.7e9 + 3])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_field_that_jumps_at_one_of_the_times_is_seen_from_inside(backend, dtype):
+    t = torch.tensor([0.0, 0.35, 0.7, 1.0], dtype=dtype)
+    options = {"default_level": 0, "backend": backend}
+    path = odeint(lambda t, y: ((t >= 0.35) & (t <= 0.7)) + 0 * y, t[:1], t, **options)
+    torch.testing.assert_close(path[:, 0], t.new_tensor([0, 0, 0.35, 0.35]))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_an_overflow_names_the_level_and_the_time(backend):
     with (
         at_level(3),
@@ -157,6 +180,15 @@ def test_a_draw_that_overflows_spoils_no_other(backend):
         ({"t": torch.zeros(2, 2)}, ValueError, r"\(2, 2\)"),
         ({"t": [0, 2, 1]}, ValueError, r"t\[2\] = 1 turns back"),
         ({"t": [0, math.nan]}, ValueError, r"t\[1\] is not"),
+        (
+            {"t": [[0, 0], [1, 1], [2, 0]], "y0": torch.ones(2, 1)},
+            ValueError,
+            r"t\[2, 1\] = 0 turns",
+        ),
+        ({"jumps": torch.ones(2)}, ValueError, r"shape of the result, \(2, 2\)"),
+        ({"jumps": [1.0, 2.0]}, TypeError, "jumps must be a tensor"),
+        ({"grading": 0.5}, ValueError, "grading must be finite and at least 1"),
+        ({"y0": 1j * torch.ones(2), "method": "implicit"}, TypeError, "needs a real y0"),
         ({"y0": [1.0, 2.0]}, TypeError, "not a list"),
         ({"y0": torch.tensor([1, 2])}, TypeError, "torch.int64"),
         ({"y0": ()}, ValueError, "at least one tensor"),

@@ -2,13 +2,12 @@
 
 ``f`` runs once for each solve, on stand-ins for ``t`` and ``y``. Operations that involve a
 stand-in are written down. All others run as usual, once, under whatever vmap, autograd or
-recording surrounds the solve, and their results become inputs of the program. Because no trace
+recording surrounds the solve, and their results become inputs of the graph. Because no trace
 outlives its solve, Python state that changes between solves is always seen.
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,15 +16,14 @@ import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from ..tracing import Unrecordable, Watch
-from .steps import Field
+from .methods import Field
+from .transforms import first_draw, resolved, unobserved
 
 _METADATA = {"shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__"}
 _METADATA |= {"dtype", "device", "is_floating_point", "is_complex", "is_cuda", "is_sparse"}
-_PLAIN = (Tensor, torch.nn.Parameter)
 _BUFFERS = {"zeros", "ones", "empty", "full"}
 _BUFFERS |= {form.format(name) for name in _BUFFERS for form in ("new_{}", "{}_like")}
 _ARITHMETIC = {"add", "sub", "mul", "div", "truediv"}
@@ -36,17 +34,18 @@ _LITERALS = (int, float, str, type(None), type(...), torch.Size, torch.dtype, to
 
 @dataclass(frozen=True)
 class _Slot:
-    """A place in a program: an "input", a "result" of an operation or a "number"."""
+    """A place in a graph: an "input", a "result" of an operation or a "number"."""
 
     kind: str
     index: int
+    dtype: torch.dtype | None = None  # of a number: that of the tensor which it meets
 
 
 @dataclass(frozen=True)
 class FieldGraph:
     """A vector field as a function of ``(t, y, numbers, *closed_over)`` alone.
 
-    Two programs are equal if they do the same to tensors of the same shapes and types.
+    Two graphs are equal if they do the same to tensors of the same shapes and types.
     """
 
     outline: tuple[Any, ...]  # the functions called, and the shapes and types of the inputs
@@ -58,7 +57,10 @@ class FieldGraph:
         held: dict[str, Any] = {"input": inputs, "number": inputs[2], "result": []}
 
         def fetch(item: Any) -> Any:
-            return held[item.kind][item.index] if isinstance(item, _Slot) else item
+            if not isinstance(item, _Slot):
+                return item
+            found = held[item.kind][item.index]
+            return found.to(item.dtype) if item.dtype else found
 
         for func, args, kwargs in self.calls:
             result = func(*_map(fetch, args), **_map(fetch, kwargs))
@@ -71,16 +73,16 @@ class FieldGraph:
 
 
 @dataclass
-class Trace:
-    """A program, the real inputs that follow ``t``, and one draw's values of all its inputs."""
+class TracedField:
+    """A graph, the real inputs that follow ``t``, and one draw's values of all its inputs."""
 
-    program: FieldGraph
+    graph: FieldGraph
     inputs: list[Tensor]
     examples: list[Tensor]
 
 
-def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
-    """Trace ``f(t, y)``; raise `Unrecordable` unless its program can stand in for it."""
+def trace_field(f: Field, t: Tensor, y: Tensor) -> TracedField:
+    """Trace ``f(t, y)``; raise `Unrecordable` unless its graph can stand in for it."""
     try:
         return _trace(f, t, y, settled=False)
     except _Unsettled:
@@ -88,10 +90,10 @@ def trace_field(f: Field, t: Tensor, y: Tensor) -> Trace:
         return _trace(f, t, y, settled=True)
 
 
-def _trace(f: Field, t: Tensor, y: Tensor, settled: bool) -> Trace:
-    tracer = _Tracer(y.dtype)
-    with _unobserved():
-        examples = [_first_draw(t), _first_draw(y)]
+def _trace(f: Field, t: Tensor, y: Tensor, settled: bool) -> TracedField:
+    tracer = _Tracer({t.dtype, y.dtype})
+    with unobserved():
+        examples = [first_draw(t), first_draw(y)]
         arguments = [_StandIn(x.clone(), _Slot("input", i), tracer) for i, x in enumerate(examples)]
     watch, statements = Watch(f), _Statements(settled)
     try:
@@ -108,66 +110,16 @@ def _trace(f: Field, t: Tensor, y: Tensor, settled: bool) -> Trace:
     if not isinstance(slope, Tensor):
         raise Unrecordable("f does not return a tensor")
     output = tracer.describe(slope)
-    numbers = torch.tensor([*tracer.numbers, 0.0], dtype=y.dtype, device=y.device)
-    with _unobserved():
+    numbers = torch.tensor([*tracer.numbers, 0.0], dtype=t.dtype, device=y.device)
+    with unobserved():
         if tracer.value(slope).shape != y.shape:
             raise Unrecordable("f returns another shape than y has")
         examples += [numbers, *tracer.examples]
         layout = tuple((x.shape, x.dtype, x.device) for x in examples)
     outline = (tuple(call[0] for call in tracer.calls), layout)
     details = repr(([call[1:] for call in tracer.calls], output))
-    program = FieldGraph(outline, details, tracer.calls, output)
-    return Trace(program, [y, numbers, *tracer.closed_over], examples)
-
-
-def resolved(tensor: Tensor) -> Tensor:
-    """Return the tensor that a parameter redirects to while the engine evaluates elsewhere."""
-    return tensor if type(tensor) in _PLAIN else tensor[...]
-
-
-def is_batched(tensor: Tensor) -> bool:
-    """Tell whether ``tensor`` has a value for each draw of an enclosing vmap."""
-    return bool(_functorch.is_batchedtensor(tensor))
-
-
-def is_readable(tensor: Tensor) -> bool:
-    """Tell whether Python may branch on the values of ``tensor``: no transform or replay minds."""
-    if torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing() or tensor.is_meta:
-        return False
-    return not (torch.compiler.is_compiling() or _functorch.is_functorch_wrapped_tensor(tensor))
-
-
-def foreign_transform(y: Tensor) -> str | None:
-    """Name an active transform that the solve operator has no rule for, if there is one."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return "torch.compile or torch.jit"
-    if torch.autograd.forward_ad._current_level >= 0:
-        return "forward-mode differentiation"
-    if any(
-        x.key() != _functorch.TransformType.Vmap for x in _functorch.get_interpreter_stack() or ()
-    ):
-        return "a torch.func transform other than vmap"
-    return "autocast" if not y.is_meta and torch.is_autocast_enabled(y.device.type) else None
-
-
-@contextmanager
-def _unobserved() -> Iterator[None]:
-    """Hide work on example values from any recording."""
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
-        yield
-
-
-def _first_draw(tensor: Tensor) -> Tensor:
-    if type(tensor) not in _PLAIN or tensor.layout != torch.strided:
-        raise Unrecordable("f uses a sparse tensor or a tensor subclass")
-    dims = []
-    while is_batched(tensor):
-        dims.append(_functorch.maybe_get_bdim(tensor))
-        tensor = _functorch.get_unwrapped(tensor)
-    tensor = tensor.detach()
-    for dim in reversed(dims):
-        tensor = tensor.select(dim, 0)
-    return tensor
+    graph = FieldGraph(outline, details, tracer.calls, output)
+    return TracedField(graph, [y, numbers, *tracer.closed_over], examples)
 
 
 def _map(fn: Callable[[Any], Any], tree: Any, only: type = object) -> Any:
@@ -246,9 +198,9 @@ def _has_effects(name: str) -> bool:
 
 
 class _Tracer(TorchFunctionMode):
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtypes: set[torch.dtype]) -> None:
         super().__init__()
-        self.dtype = dtype
+        self.dtypes = dtypes
         self.calls: list[tuple[Any, Any, Any]] = []
         self.numbers: list[float] = []
         self.closed_over: list[Tensor] = []
@@ -283,7 +235,7 @@ class _Tracer(TorchFunctionMode):
         call = (func, *_map(self.describe, (args, kwargs)))
         if name in _ARITHMETIC and len(args) == 2 and not kwargs:
             call = (func, self._lift_number(args, call[1]), {})
-        with _unobserved():
+        with unobserved():
             values, named = _map(self.value, (args, kwargs), Tensor)
             result = func(*values, **named)
             leaves: list[Any] = []
@@ -294,10 +246,10 @@ class _Tracer(TorchFunctionMode):
             return _map(self._stand_in, result, Tensor)
 
     def _lift_number(self, args: Any, described: Any) -> Any:
-        """Make a Python float an input, so that a new value needs no new program."""
-        if isinstance(described[1], float) and self.value(args[0]).dtype == self.dtype:
+        """Make a Python float an input, so that a new value needs no new graph."""
+        if isinstance(described[1], float) and (dtype := self.value(args[0]).dtype) in self.dtypes:
             self.numbers.append(described[1])
-            return described[0], _Slot("number", len(self.numbers) - 1)
+            return described[0], _Slot("number", len(self.numbers) - 1, dtype)
         return described
 
     def _stand_in(self, example: Tensor) -> _StandIn:
@@ -311,7 +263,7 @@ class _Tracer(TorchFunctionMode):
         return self.examples[self._slots[id(tensor)].index - 3]
 
     def describe(self, item: Any) -> Any:
-        """Return how a program refers to an argument: by its slot, or as a literal."""
+        """Return how a graph refers to an argument: by its slot, or as a literal."""
         if isinstance(item, _StandIn):
             if item.tracer is not self:
                 raise Unrecordable("f keeps a tensor from an earlier call")
@@ -319,8 +271,8 @@ class _Tracer(TorchFunctionMode):
         if isinstance(item, Tensor):
             if id(item) not in self._slots:
                 plain = resolved(item)
-                with _unobserved():
-                    self.examples.append(_first_draw(plain).clone())
+                with unobserved():
+                    self.examples.append(first_draw(plain).clone())
                 self._slots[id(item)] = _Slot("input", 3 + len(self.closed_over))
                 self.closed_over.append(plain)
                 self._alive.append(item)
