@@ -18,9 +18,13 @@ from typing import Any
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import effectful
 
-from .errors import check_int
+from .errors import NonFiniteError, check_int
 
 _solvers: ContextVar[dict[str, str] | None] = ContextVar("solvers", default=None)
+
+
+class StiffnessError(NonFiniteError):
+    """A solver overflowed because its steps are too long for how fast something decays."""
 
 
 @effectful(type="level")

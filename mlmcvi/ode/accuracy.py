@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import MlmcviWarning, NonFiniteError
+from ..levels import StiffnessError
 from .methods import METHODS, Field, by_subject
 from .steps import Grid
 from .transforms import all_draws, is_readable, is_transformed
@@ -46,7 +47,7 @@ class Solution:
         if not index:
             raise NonFiniteError(f"{opening} y0 is not finite, at t = {times[0]:g}.")
         cause, remedy = self._diagnosis(index - 1)
-        raise NonFiniteError(
+        raise (StiffnessError if cause else NonFiniteError)(
             f"{opening} {cause}the solution is not finite at t = {times[index]:g}, "
             f"{self.steps:,} step{'s' * (self.steps > 1)} after t = {times[index - 1]:g}, where it "
             f"last was. {remedy}, or narrow the priors if the equation itself blows up."
