@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from .signature import described, differ, in_words
+
 
 def stored_constraint(name: str) -> Any:
     """Return a stored parameter's constraint as plain values, or None if it has no such form."""
@@ -41,6 +43,18 @@ def _rebuild(item: Any) -> Any:
     constraint: Any = object.__new__({_name(kind): kind for kind in kinds}[item["class"]])
     vars(constraint).update({key: _rebuild(value) for key, value in item["fields"].items()})
     return constraint
+
+
+def constraint_mismatch(name: str, description: Any) -> str | None:
+    """Say how a stored parameter's constraint differs from its `stored_constraint` when saved."""
+    try:
+        saved, found = _rebuild(description), _rebuild(stored_constraint(name))
+    except KeyError:
+        return None
+    if saved is None or found is None or not differ(described(saved), described(found)):
+        return None
+    was, now = in_words(described(saved)), in_words(described(found))
+    return f"the parameter {name!r} is constrained to {was} in the file, but to {now} here"
 
 
 def stored_leaf(name: str) -> Tensor | None:

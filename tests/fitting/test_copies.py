@@ -14,6 +14,7 @@ from torch import nn
 
 from mlmcvi import CheckpointError, MlmcviWarning, checkpoint, fit, load
 from tests.fitting.models import per_row
+from tests.fitting.pairs import pair
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:The Pareto")
 N = dist.Normal
@@ -117,16 +118,6 @@ def test_folds_are_fitted_in_other_processes():
     folds = [torch.arange(20) % 2 == k for k in range(2)]
     for result in joblib.Parallel(2)(map(joblib.delayed(fold), folds)):
         assert (result.predict(X)["y"].mean(0) - 1 - 2 * X).abs().max() < 0.1
-
-
-def pair(order, a=None):
-    priors = {"a": a or N(0.0, 10.0), "b": N(0.0, 10.0)}
-
-    def model(y):
-        found = {name: pyro.sample(name, priors[name]) for name in order}
-        pyro.sample("y", N(torch.stack([found["a"], found["b"]]), 0.1).to_event(1), obs=y)
-
-    return model
 
 
 @pytest.mark.parametrize("version", [1, 2])
