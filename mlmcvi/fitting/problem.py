@@ -11,7 +11,7 @@ import torch
 from ..density import trial_point
 from ..engine import Ranks
 from ..generators import seeded
-from ..levels import at_level
+from ..levels import at_default, error_control
 from ..program import Blueprint, Call, ParameterScope, Run, whole_plates
 from ..tracing import buffers_kept
 from .labels import Labels
@@ -84,7 +84,12 @@ class Problem:
         throwaway = replace(self, scope=ParameterScope(self.model))
         for choose in (trial_point(0, {}, {}), None):
             # The fit reports a faulty model, and with batches there are no arguments yet.
-            with contextlib.suppress(Exception), throwaway.reading(0), Run(choose) as run:
+            with (
+                contextlib.suppress(Exception),
+                throwaway.reading(0),
+                error_control(),
+                Run(choose) as run,
+            ):
                 self.call()
                 return run
         return None
@@ -102,8 +107,8 @@ class Problem:
         return self.model(*self.args, **self.kwargs)
 
     def solver(self) -> contextlib.AbstractContextManager[Any]:
-        """Return the handler that sets `level`."""
-        return contextlib.nullcontext() if self.level is None else at_level(self.level)
+        """Return the handler that sets `level`, unless an `at_level` does."""
+        return contextlib.nullcontext() if self.level is None else at_default(self.level)
 
     @contextlib.contextmanager
     def reading(self, seed: int | None, *, whole: bool = True) -> Iterator[None]:

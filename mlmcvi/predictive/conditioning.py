@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..density import Footprint, Thunk
 from ..generators import seeded
+from ..levels import error_control
 from ..program import Mapper, Message, Run, Terms, Values, chunk_for, totals
 
 
@@ -37,14 +38,14 @@ def has_size_of(msg: Message, value: Tensor) -> bool:
 
 def run_at(model: Thunk, values: Values) -> Run:
     """Run the model at those of ``values`` that fit it, with the same randomness every time."""
-    with seeded(0), pyro.validation_enabled(False), Run(None) as run:
+    with seeded(0), error_control(), pyro.validation_enabled(False), Run(None) as run:
         Conditioned(values, loosely=True)(model)()
     return run
 
 
 def log_density_at(model: Thunk, values: Values) -> tuple[Run, float]:
     """Run the model with its latents at ``values``; return the run and its log-density."""
-    with pyro.validation_enabled(False), Run(None) as run, Conditioned(values):
+    with error_control(), pyro.validation_enabled(False), Run(None) as run, Conditioned(values):
         model()
         return run, float(sum(totals(run, Terms().of(run), None)))
 

@@ -9,8 +9,9 @@ import torch
 
 from ..density import is_data
 from ..errors import ModelError
+from ..levels import error_control
 from ..program import Minibatches, Run
-from .arguments import Arguments, agree
+from .arguments import Arguments
 from .conditioning import Conditioned, run_at
 from .plates import Change, Members, changes_between, findings, plate_names, row_sites, sizes_of
 from .reach import differences, moved_at
@@ -32,7 +33,7 @@ def plan_for(fitted: Arguments, new: Arguments, example: Run, extend: Collection
     Raises:
         ModelError: A latent belongs to the fitted rows, but lies in no plate of theirs.
     """
-    changes, plan = changes_between(fitted, new), Plan()
+    changes, plan = _without_placeholders(changes_between(fitted, new), example), Plan()
     free = [name for name in latents(example) if name not in extend]
     plates = {name: plate_names(example.sites[name]) for name in free}
     changed = [change for change in changes if not change.same]
@@ -76,6 +77,20 @@ def plan_for(fitted: Arguments, new: Arguments, example: Run, extend: Collection
     return plan
 
 
+def _without_placeholders(changes: list[Change], example: Run) -> list[Change]:
+    """Take zeros in place of an outcome, beside fitted inputs, as an outcome that is left out."""
+    if not any(x.same and x.new is not None and x.new.size > 1 for x in changes):
+        return changes
+    outcomes = [x.detach().cpu().flatten().numpy() for x in observations(example).values()]
+
+    def is_placeholder(new: np.ndarray | None, old: np.ndarray | None) -> bool:
+        if new is None or old is None or new.shape != old.shape or new.dtype.kind not in "biuf":
+            return False
+        return not new.any() and any(np.array_equal(old.ravel(), x) for x in outcomes)
+
+    return [change for change in changes if not is_placeholder(change.new, change.old)]
+
+
 def _in_order(names: list[str], chosen: Collection[str]) -> list[str]:
     return [name for name in names if name in chosen]
 
@@ -108,8 +123,7 @@ def _doubts_of_loops(names: list[str], changed: list[Change]) -> Iterator[str]:
             new, old = change.new, change.old
             if new is None or old is None or not (new.ndim and old.shape[:1] == (len(group),)):
                 continue
-            shared = min(len(new), len(old))
-            if new.shape[1:] != old.shape[1:] or not agree(new[:shared], old[:shared]).all():
+            if new.ndim != old.ndim or not change.continues():
                 yield (
                     f"The sites {group[0]!r} to {group[-1]!r} keep their fitted values, although "
                     f"{change.name} has an entry for each and has changed. For new rows, name "
@@ -132,7 +146,7 @@ def _refuse_rows_outside_plates(
     shorter = {name: x[:-1] for name, x in arrays.items() if np.ndim(x) and len(x) in counts}
     others = {name: x for name, x in values.items() if name in names and name not in suspects}
     # The model may have its number of rows built in; then go by the sites that it reaches.
-    with contextlib.suppress(Exception), Run(None) as run, Conditioned(others):
+    with contextlib.suppress(Exception), error_control(), Run(None) as run, Conditioned(others):
         fitted.altered(shorter)()
     for name in suspects:
         if name in run.sites and run.sites[name]["value"].shape != values[name].shape:

@@ -12,7 +12,7 @@ from enum import Enum
 import numpy as np
 
 from ..density import is_data
-from ..program import Message, Run
+from ..program import Message, Run, Values
 from .arguments import Arguments, Leaf, agree
 from .conditioning import run_at
 from .reach import plates_along
@@ -35,7 +35,7 @@ class Finding:
     doubt: str | None = None
 
 
-@dataclass
+@dataclass(eq=False)
 class Change:
     """An array of the new arguments, what it was in the fit, and its axis along each plate."""
 
@@ -44,6 +44,14 @@ class Change:
     old: np.ndarray | None
     same: bool
     axes: dict[str, int] = field(default_factory=dict)
+
+    def continues(self) -> bool:
+        """Tell whether the new and the old values agree wherever both have an entry."""
+        assert self.new is not None and self.old is not None
+        shared = tuple(
+            slice(min(pair)) for pair in zip(self.new.shape, self.old.shape, strict=True)
+        )
+        return bool(agree(self.new[shared], self.old[shared]).all())
 
     def rows(self, plate: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the new and the old values, with a row for each of the plate's members."""
@@ -105,12 +113,14 @@ def findings(
     for change in (change for change in changes if not change.same):
         if change.axes:
             suspects = change.axes.keys() & observed
+            if len(suspects) == 1:  # It is that plate's own, and has been judged.
+                continue
             # Members in any one of these plates would explain it.
             suspects = set() if suspects & altered else suspects - _vouched_for(changes, observed)
         else:
             suspects = {p for p in observed if not altered and _may_hold(change, now[p])}
         for plate in suspects:
-            members = Members.NEW if len(observed) == 1 else Members.SAME
+            members = Members.NEW if len(suspects) == 1 else Members.SAME
             doubt = f"{change.name} has changed, which may or may not mean new members"
             found[plate] = Finding(members, doubt)
     return found
@@ -131,7 +141,7 @@ def _axes(
     now: dict[str, int],
     observed: Collection[str],
     fitted: Arguments,
-    values: dict,
+    values: Values,
     before: Run,
 ) -> dict[str, int]:
     """Match axes with plates by their sizes, and where sizes may coincide, by experiment."""
@@ -168,9 +178,13 @@ def _may_hold(change: Change, size: int) -> bool:
 
 def _of_rows(plate: str, was: int, now: int, own: list[Change]) -> Finding:
     """Judge a plate that holds observations."""
+    # An array that is resized along another axis may hold other visits of the same members.
+    resized = [c for c in own if was == now and len({x.shape for x in c.rows(plate)}) > 1]
+    own = [change for change in own if change not in resized]
     changed = [change for change in own if not change.same]
     if was == now and not changed:
-        return Finding(Members.SAME)
+        unsure = [change.name for change in resized if not own and not change.continues()]
+        return Finding(Members.SAME, f"{unsure[0]} has another shape" if unsure else None)
     for change in own:
         if change.same and len(keys := set(_keys([change], plate)[1])) > 1:
             members = Members.SAME if len(keys) == was else Members.NEW
@@ -196,13 +210,7 @@ def _keys(changes: list[Change], plate: str) -> tuple[list[tuple], list[tuple]]:
 
 def _of_groups(plate: str, was: int, now: int, own: list[Change], every: list[Change]) -> Finding:
     """Judge a plate that holds no observations, whose members the rows refer to by position."""
-    shared = min(was, now)
-    differing = [
-        change.name
-        for change in own
-        for new, old in [change.rows(plate)]
-        if new.shape[1] != old.shape[1] or not agree(new[:shared], old[:shared]).all()
-    ]
+    differing = [change.name for change in own if not change.continues()]
     if was == now:
         return Finding(Members.SAME, f"{differing[0]} has changed" if differing else None)
     indices = [

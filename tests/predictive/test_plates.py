@@ -125,6 +125,28 @@ def test_what_the_data_cannot_settle_is_a_warning_that_names_redraw(change, doub
     assert any(pd.Series([str(x.message) for x in seen]).str.contains(doubt))
 
 
+def test_zeros_in_place_of_the_outcome_are_no_change():
+    data, result, *_ = fitted(4, 4, False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert set(result.predict(data | {"y": torch.zeros(4, 4)}, False, num_samples=2)) == {"y"}
+
+
+def test_visits_in_an_event_dimension_do_not_make_the_subjects_new():
+    def model(dose, y=None):
+        with pyro.plate("subjects", len(dose)):
+            u = pyro.sample("u", N(0.0, 5.0))
+            pyro.sample("y", N(u[:, None] + dose, NOISE).to_event(1), obs=y)
+
+    dose = torch.randn(3, 2)
+    result = fit(model, dose, dose + 4)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert set(result.predict(torch.cat([dose, dose], 1), num_samples=2)) == {"y"}
+    with pytest.warns(MlmcviWarning, match=r"dose has another shape.*redraw=\['u'\]"):
+        assert (result.predict(torch.zeros(3, 1))["y"].mean(0) - 4).abs().max() < 0.1
+
+
 def grouped(frame, groups, scale=1.0):
     group, x = torch.tensor(frame["group"].to_numpy()), torch.tensor(frame["x"].to_numpy()).float()
     y = torch.tensor(frame["y"].to_numpy()).float() if "y" in frame else None

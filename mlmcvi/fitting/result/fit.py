@@ -102,6 +102,11 @@ class Fit:
         return self._problem.scope.constrained()
 
     @property
+    def level(self) -> int | None:
+        """The solver level of the results; None if the model runs at its own default."""
+        return self._problem.level
+
+    @property
     def history(self) -> "DataFrame":
         """The optimiser's path: ``step``, ``seconds``, ``draws`` in a step, and their ``elbo``."""
         from pandas import DataFrame
@@ -159,9 +164,9 @@ class Fit:
         with problem.reading(seed):
             example = self._posterior.example()
             draws = predictive.latents(example, self._posterior.draw(size))
-            grown, plan = summary.select(draws, extend), predictive.Plan()
+            grown, plan = summary.select(draws, extend, "latent site"), predictive.Plan()
             if redraw is not None:
-                plan.redraw = set(summary.select(draws, redraw)) - set(grown)
+                plan.redraw = set(summary.select(draws, redraw, "latent site")) - set(grown)
             elif new is not fitted:
                 plan = predictive.plan_for(fitted, new, example, grown)
             for doubt in plan.doubts:
@@ -254,7 +259,7 @@ class Fit:
         if self._lent is None:
             with poutine.block(), problem.reading(self._record.seed):
                 self._lent = self._draws_to_lend()
-        with problem.scope.active(), Lender(problem, *self._lent).lending():
+        with problem.scope.active(), problem.solver(), Lender(problem, *self._lent).lending():
             yield
 
     def save(self, path: str | os.PathLike[str]) -> None:

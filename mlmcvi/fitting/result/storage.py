@@ -14,6 +14,7 @@ from pyro import poutine
 from ... import checkpoint
 from ...errors import CheckpointError, MlmcviWarning
 from ...generators import seeded
+from ...levels import error_control
 from ...predictive import latents, log_density_at, row_sites
 from ...program import (
     Run,
@@ -100,7 +101,7 @@ def rebuilt(
             if record.family == "user"
             else f"{path} was fitted with the built-in {record.family} guide; leave guide= out."
         )
-    with problem.scope.active(), problem.solver(), seeded(record.seed):
+    with problem.scope.active(), problem.solver(), error_control(), seeded(record.seed):
         with _as_another_models(path):
             seen = saved.first_run()
             for _ in range(_MORE_RUNS):
@@ -112,7 +113,7 @@ def rebuilt(
         _require_same(path, "parameter", _shapes(params), _shapes(problem.scope.values()))
         _require_constraints(path, tree.get("constraints", {}), problem)
         problem.scope.assign(params)
-    with problem.reading(record.seed):
+    with problem.reading(record.seed), error_control():
         with _as_another_models(path):
             posterior = saved.rebuilt()
             witness = {name: _beside(problem, value) for name, value in witness.items()}

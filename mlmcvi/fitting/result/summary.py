@@ -20,11 +20,13 @@ _AT_ONCE = 1024
 _FEW = 8
 
 
-def select(names: Collection[str], sites: str | Sequence[str] | None) -> list[str]:
+def select(
+    names: Collection[str], sites: str | Sequence[str] | None, kind: str = "site"
+) -> list[str]:
     """Return the wanted ``sites``, all of which must be among ``names``."""
     wanted = list(names) if sites is None else [sites] if isinstance(sites, str) else list(sites)
     if unknown := [name for name in wanted if name not in names]:
-        raise ValueError(f"There is no site {unknown[0]!r}. Choose from {list(names)}.")
+        raise ValueError(f"There is no {kind} {unknown[0]!r}. Choose from {list(names)}.")
     return wanted
 
 
