@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -114,6 +115,8 @@ def _shown(values: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     def text(value: Any) -> str:
         if value is None or value is pd.NA or value is pd.NaT:
             return ""
+        if isinstance(value, datetime):
+            return str(value).removesuffix(" 00:00:00")
         if isinstance(value, float):
             return "" if np.isnan(value) else str(value).removesuffix(".0")
         return unicodedata.normalize("NFC", re.sub(_INVISIBLE, "", str(value))).strip()

@@ -87,6 +87,11 @@ def test_workbooks_and_parquet_give_the_same_values(tmp_path):
     assert (found.sheet, found.header_row) == ("Data", 3)
 
 
+def test_a_date_is_the_label_that_a_csv_would_have(tmp_path):
+    pd.DataFrame({"day": pd.date_range("2024-03-01", periods=2)}).to_parquet(tmp_path / "d.pq")
+    assert Table(tmp_path / "d.pq").labels("day")[1] == ["2024-03-01", "2024-03-02"]
+
+
 def test_a_workbooks_faults_are_named(tmp_path):
     path = tmp_path / "years.xlsx"
     with pd.ExcelWriter(path) as book:
