@@ -11,12 +11,12 @@ from enum import Enum
 
 import numpy as np
 
-from ..density import is_data
+from ..density import is_data, is_factor
 from ..program import Message, Run, Values
 from .arguments import Arguments, Leaf, agree
 from .conditioning import run_at
 from .reach import plates_along
-from .sites import latents
+from .sites import latents, observations
 
 
 class Members(Enum):
@@ -71,8 +71,9 @@ def sizes_of(run: Run) -> dict[str, int]:
 
 
 def data_plates(run: Run) -> set[str]:
-    """Return the plates that hold an observed site."""
-    return {name for msg in run.sites.values() if is_data(msg) for name in plate_names(msg)}
+    """Return the plates that hold an observed site, or in a model with none, a factor."""
+    sites = list(filter(is_data, run.sites.values())) or filter(is_factor, run.sites.values())
+    return {name for msg in sites for name in plate_names(msg)}
 
 
 def row_sites(run: Run) -> set[str]:
@@ -123,7 +124,26 @@ def findings(
             members = Members.NEW if len(suspects) == 1 else Members.SAME
             doubt = f"{change.name} has changed, which may or may not mean new members"
             found[plate] = Finding(members, doubt)
+    if all(found[plate] == Finding(Members.SAME) for plate in observed):
+        # A plain number may pick rows from data that the model holds itself.
+        for name in _other_observations(before, trial) if _numbers_only(changes) else ():
+            finding = Finding(Members.NEW, f"the site {name!r} observes other values")
+            found |= dict.fromkeys(plate_names(example.sites[name]), finding)
     return found
+
+
+def _numbers_only(changes: list[Change]) -> bool:
+    return all(c.same or (c.new is not None and c.new.ndim == 0) for c in changes)
+
+
+def _other_observations(before: Run, trial: Run) -> list[str]:
+    old, new = observations(before), observations(trial)
+    return [
+        name
+        for name, value in new.items()
+        if name in old and value.shape == old[name].shape
+        if not agree(value.numpy(force=True), old[name].numpy(force=True)).all()
+    ]
 
 
 def _vouched_for(changes: list[Change], observed: set[str]) -> set[str]:
@@ -152,18 +172,20 @@ def _axes(
     by_size = {axis: {p for p in was if (was[p], now[p]) == pair} for axis, pair in pairs}
     by_size = {axis: plates for axis, plates in by_size.items() if plates}
     tested = {
-        plate: axis
+        (plate, axis): along
         for axis, plates in by_size.items()
         if change.name in fitted.leaves and old.shape[axis] > 1
-        for plate in plates & plates_along(fitted, values, before, change.name, axis, new)
+        for plate, along in plates_along(fitted, values, before, change.name, axis, new).items()
+        if plate in plates
     }
-    if tested:
-        return tested
+    if any(tested.values()):
+        return {plate: axis for (plate, axis), along in tested.items() if along}
     vector = sum(size > 1 for size in old.shape) <= 1
     return {
         plate: axis
         for axis, plates in reversed(by_size.items())
         for plate in plates
+        if (plate, axis) not in tested
         if (plate in observed or vector) and (old.shape[axis] > 1 or old.size == 1)
     }
 
@@ -173,7 +195,9 @@ def _may_hold(change: Change, size: int) -> bool:
     new = change.new
     if new is None or (new.ndim == 0 and new.dtype.kind == "U"):  # An object, or a data set's name.
         return True
-    return new.ndim > 0 and size > 0 and new.size % size == 0
+    if new.ndim == 0:  # A count that the fit did not state may announce as many new members.
+        return new.dtype.kind in "iu" and change.old is None and new == size
+    return size > 0 and new.size % size == 0
 
 
 def _of_rows(plate: str, was: int, now: int, own: list[Change]) -> Finding:

@@ -39,12 +39,12 @@ def members_reached(before: Run, after: Run) -> dict[str, set[int]]:
 
 def plates_along(
     call: Arguments, values: Values, before: Run, name: str, axis: int, other: np.ndarray | None
-) -> set[str]:
-    """Return the plates whose members are the entries of a leaf along one axis.
+) -> dict[str, bool]:
+    """Tell, for each plate that a leaf reaches, whether its members are the entries along an axis.
 
     A change to one entry then stays within one member. ``other`` offers values to change it to.
     """
-    array = call.leaves[name].array
+    array, found = call.leaves[name].array, dict[str, bool]()
     assert array is not None
     for changed, entries in _changes(array, axis, other):
         try:
@@ -52,9 +52,10 @@ def plates_along(
             reached = members_reached(before, after)
         except Exception:  # The user's model need not accept data that we have made up.
             continue
-        if plates := {plate for plate, members in reached.items() if members <= entries}:
-            return plates
-    return set()
+        found |= {plate: members <= entries for plate, members in reached.items()}
+        if any(found.values()):
+            break
+    return found
 
 
 def _changes(

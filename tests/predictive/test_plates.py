@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlmcvi import MlmcviWarning, fit
+from tests.fitting.models import per_row
 
 N = dist.Normal
 DRAWS, SPREAD, NOISE = 400, 3.0, 0.3
@@ -145,6 +146,34 @@ def test_visits_in_an_event_dimension_do_not_make_the_subjects_new():
         assert set(result.predict(torch.cat([dose, dose], 1), num_samples=2)) == {"y"}
     with pytest.warns(MlmcviWarning, match=r"dose has another shape.*redraw=\['u'\]"):
         assert (result.predict(torch.zeros(3, 1))["y"].mean(0) - 4).abs().max() < 0.1
+
+
+def test_an_array_that_only_has_a_plates_length_is_not_taken_as_its_own():
+    def model(time, y=None):
+        with pyro.plate("subjects", 3):
+            u = pyro.sample("u", N(0.0, 5.0))
+            pyro.sample("y", N(u[:, None] + time, NOISE).to_event(1), obs=y)
+
+    result = fit(model, torch.arange(3.0), torch.randn(3, 3))
+    with pytest.warns(MlmcviWarning, match=r"time has changed.*redraw=\[\]"):
+        result.predict(torch.arange(3.0, 6.0), num_samples=2)
+
+
+def test_a_number_that_picks_other_rows_is_noticed():
+    series = torch.randn(6)
+    result = fit(lambda start: per_row(series[start : start + 3]), 0)
+    with pytest.warns(MlmcviWarning, match="'y' observes other values"):
+        assert "local" in result.predict(3, num_samples=2)
+    with pytest.warns(MlmcviWarning, match="rows has changed"):
+        assert "local" in fit(per_row, series).predict(None, 6, num_samples=2)
+
+
+def test_rows_whose_likelihood_is_a_factor_are_rows():
+    def model(x):
+        with pyro.plate("rows", len(x)):
+            pyro.factor("y", -((pyro.sample("z", N(0.0, 1.0)) - x) ** 2))
+
+    assert fit(model, torch.randn(3)).predict(torch.randn(5), num_samples=2)["z"].shape == (2, 5)
 
 
 def grouped(frame, groups, scale=1.0):
