@@ -25,7 +25,7 @@ BASES = {
 }
 # Members that only the package's own layers call, by the class that introduces them.
 INTERNAL = {
-    "Estimator": {"estimate", "repeat"},
+    "Estimator": {"estimate", "repeat", "survey", "audit"},
     "Scheme": {"plan"},
     "Randomized": {"terms", "draw_costs", "moment", "best_probs", "counts", "draw", "cap"},
     "NestedExpectation": {"combine"},

@@ -74,20 +74,31 @@ class Subset:
 
 
 class Noise:
-    """Makes rows of ``width`` columns; those of ``subsets`` hold indices instead of random bits."""
+    """Makes rows of ``width`` columns; those of ``subsets`` hold indices instead of random bits.
 
-    def __init__(self, kind: str, width: int, subsets: Sequence[Subset] = ()) -> None:
-        self.kind, self.width, self.subsets = kind, width, subsets
+    With ``shared``, all the rows of a step hold the same indices.
+    """
+
+    def __init__(
+        self, kind: str, width: int, subsets: Sequence[Subset] = (), shared: bool = False
+    ) -> None:
+        self.kind, self.width, self.subsets, self.shared = kind, width, subsets, shared
         self._source = np.random.PCG64(0)
         self._state = self._source.state
         self._generator = np.random.Generator(self._source)
 
-    def chunks(self, seed: int, groups: int, draws: int, size: int) -> Iterator[Tensor]:
+    def chunks(
+        self, seed: int, groups: int, draws: int, size: int, again: int = 0
+    ) -> Iterator[Tensor]:
         """Yield ``bits[groups, at most size, width]`` until each group has had ``draws`` rows.
 
-        Together the groups make one Sobol net.
+        Together the groups make one Sobol net. Another value of ``again`` gives other draws on the
+        same shared indices.
         """
         self._restart(seed)
+        common = self._indices(1) if self.shared else []
+        if again:
+            self._restart(seed := mix(seed, 0, again))
         shift = self._bits(self.width) if self.kind == "sobol" else None
         for start in range(0, draws, size):
             used = min(size, draws - start)
@@ -97,12 +108,15 @@ class Noise:
                 rows = self._bits(groups * used * self.width).reshape(groups, used, self.width)
             else:
                 rows = _sobol_points(self.width, groups, draws, start, used) ^ shift
-            for subset in self.subsets:
-                chosen = _choose(self._generator, groups * used, subset.count, subset.size)
-                rows[..., subset.start : subset.start + subset.count] = chosen.reshape(
-                    groups, used, -1
-                )
+            for subset, chosen in zip(
+                self.subsets, common or self._indices(groups * used), strict=True
+            ):
+                columns = slice(subset.start, subset.start + subset.count)
+                rows[..., columns] = chosen[0] if common else chosen.reshape(groups, used, -1)
             yield torch.from_numpy(rows)
+
+    def _indices(self, rows: int) -> list[np.ndarray]:
+        return [_choose(self._generator, rows, x.count, x.size) for x in self.subsets]
 
     def _restart(self, seed: int) -> None:
         self._state["state"]["state"] = (seed + 1) * _ODD % 2**128

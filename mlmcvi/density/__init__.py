@@ -4,10 +4,8 @@ from .draws import OwnNoise, constrain
 from .gradients import Gradients
 from .guided import (
     Thunk,
+    guided_log_weight,
     guided_run,
-    is_data,
-    is_factor,
-    log_weight,
     ordinary,
     reported,
     row_latents,
@@ -25,10 +23,8 @@ __all__ = [
     "RandomDensity",
     "Thunk",
     "constrain",
+    "guided_log_weight",
     "guided_run",
-    "is_data",
-    "is_factor",
-    "log_weight",
     "ordinary",
     "reported",
     "row_latents",

@@ -11,19 +11,9 @@ from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
-from ..program import (
-    MAX_CHUNK,
-    Chooser,
-    Latent,
-    Mapper,
-    Message,
-    Run,
-    Values,
-    hidden,
-    is_enumerated,
-)
-from ..tracing import DetachedData
-from .probe import from_prior, zeros_for
+from ..program import MAX_CHUNK, Chooser, Mapper, Message, Run, hidden, is_enumerated
+from ..tracing import DetachedData, Values
+from .probe import Latent, from_prior, zeros_for
 
 BLANKS = (torch.empty, torch.empty_like, Tensor.new_empty, Tensor.new)
 

@@ -1,85 +1,62 @@
 """Gradients of a `Density` for many draws, replayed from a recording where that repays it."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
 from ..program import Parameters
-from ..tracing import Graph, Unrecordable, Watch, agree, record
+from ..tracing import SEALED, Outlook, Replay, redirected
 from .joint import Density
 
-RECORD_AFTER = 16
-"""Eager calls before a shape is recorded: about what a recording costs."""
 RECORD_BYTES = 8 * 2**20
 """Beyond this much arithmetic in a call, Python's share of the time is too small to matter."""
 PADDING_BYTES = 2**20
 """The most arithmetic to waste on running a few rows through a recording of more."""
 
-Key = tuple[int, Hashable]
-
 
 class Gradients:
     """Gives the log-density of each row of ``z``, its gradient, and the parameters' summed one.
 
-    A replay is compared with the eager model on its calls 1, 2, 4, 8, ... and by `audit`. After a
-    mismatch everything runs eagerly, and ``refusal`` says why. The choice to record depends on
-    counts alone, never on the clock, so that a seed fixes the result.
+    None of the user's code but the model may run between calls.
     """
 
     def __init__(self, density: Density) -> None:
         self.density = density
-        self._parameters = Parameters(density.params)
-        self.leaves = self._parameters.leaves
-        self.refusal: str | None = None
-        self._replays: Counter[Key] = Counter()
-        self._calls: Counter[Key] = Counter()
-        self._graphs: dict[Key, Graph] = {}
-        self._unaudited: tuple[Tensor, list[Tensor]] | None = None
+        self.leaves = Parameters(density.params).leaves
+        self.replay = Replay()
+        self._widths: dict[Hashable, set[int]] = {}  # the numbers of rows that have been recorded
 
-    @property
-    def replays(self) -> int:
-        """The calls that a recording has served."""
-        return self._replays.total()
-
-    def __call__(self, z: Tensor, context: Hashable = None) -> list[Tensor]:
+    def __call__(
+        self, z: Tensor, context: Hashable = None, outlook: Outlook = SEALED
+    ) -> list[Tensor]:
         """Evaluate one chunk. ``context`` tells apart the handlers that calls run under."""
-        key = min(self._serving(self._graphs, z, context), default=(len(z), context))
-        if key not in self._graphs:
-            self._calls[key] += 1
-            calls = sum(self._calls[x] for x in self._serving(self._calls, z, context))
-            if calls > RECORD_AFTER and self._worth_recording(z):
-                self._record(key, z)
-        if key not in self._graphs:
+        density, rows = self.density, len(z)
+        if rows * density.bytes_per_draw > RECORD_BYTES or density.fallback:
             return self._eager(z, *self.leaves)
-        if spare := key[0] - len(z):
-            padded = torch.cat([z, z[:1].expand(spare, -1)])
-            result = [x[: len(z)] for x in self._graphs[key](padded)]
-        else:
-            result = self._graphs[key](z, *self.leaves)
-        self._replays[key] += 1
-        self._unaudited, count = (z, result), self._replays[key]
-        if count & (count - 1) == 0 and not self.audit():
+        # A race of starts loses rows as it goes. Spare ones would add to a parameter's gradient.
+        spare = 0 if self.leaves else PADDING_BYTES // density.bytes_per_draw
+        widths = self._widths.setdefault(context, set())
+        width = min((x for x in widths if 0 <= x - rows <= spare), default=rows)
+        padded = z if width == rows else torch.cat([z, z[:1].expand(width - rows, -1)])
+        inputs, roots = (
+            [padded.contiguous(), *self.leaves],
+            (density.model, density.args, density.kwargs),
+        )
+        replayed = self.replay.find(
+            self._on_copies, inputs, (width, context), roots=roots, outlook=outlook
+        )
+        if replayed is None:
             return self._eager(z, *self.leaves)
-        return result
+        widths.add(width)
+        results = list(replayed(*inputs))
+        return results if width == rows else [x[:rows] for x in results]
 
     def audit(self) -> bool:
-        """Tell whether the latest replay matches the eager model, with nothing changed since."""
-        if self._unaudited is None:
-            return True
-        (z, replayed), self._unaudited = self._unaudited, None
-        if all(map(agree, self._eager(z, *self.leaves), replayed)):
-            return True
-        self.refusal = "a replay disagreed with the model"
-        self._graphs.clear()
-        return False
-
-    def _serving(self, keys: Iterable[Key], z: Tensor, context: Hashable) -> list[Key]:
-        """Return the shapes that can hold ``z``, which shrinks as starts drop out of a race."""
-        # Spare rows would add to the parameters' summed gradient.
-        spare = 0 if self.leaves else PADDING_BYTES // self.density.bytes_per_draw
-        return [key for key in keys if key[1] == context and 0 <= key[0] - len(z) <= spare]
+        """Tell, once, that replays have disagreed with the model; nothing is replayed after."""
+        self.replay.audit()
+        doubtful, self.replay.in_doubt = self.replay.in_doubt, 0
+        return not doubtful
 
     def _eager(self, z: Tensor, *leaves: Tensor) -> list[Tensor]:
         with torch.enable_grad():
@@ -93,22 +70,5 @@ class Gradients:
 
     def _on_copies(self, z: Tensor, *copies: Tensor) -> list[Tensor]:
         copies = tuple(x.detach().requires_grad_() for x in copies)
-        with self._parameters.replaced(copies):
+        with redirected(self.leaves, copies):
             return self._eager(z, *copies)
-
-    def _worth_recording(self, z: Tensor) -> bool:
-        small = len(z) * self.density.bytes_per_draw <= RECORD_BYTES
-        return small and self.refusal is None and self.density.fallback is None
-
-    def _record(self, key: Key, z: Tensor) -> None:
-        roots = self.density.model, self.density.args, self.density.kwargs
-        watch = Watch(*roots)
-        try:
-            graph = record(self._on_copies, [z, *self.leaves])
-        except Unrecordable as error:
-            self.refusal = str(error)
-            return
-        if changed := watch.change():
-            self.refusal = f"the model changes {changed} as it runs"
-        else:
-            self._graphs[key] = graph

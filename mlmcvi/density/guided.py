@@ -1,37 +1,28 @@
 """Draws from any Pyro guide."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from pyro import poutine
-from pyro.distributions import Unit
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..program import (
     Message,
+    Pair,
     Run,
-    Terms,
-    Values,
+    is_data,
     is_deterministic,
+    log_weight,
     nesting_of,
     run_model,
-    totals,
 )
+from ..tracing import Values
 from .draws import OwnNoise, draw_discrete
 
 Thunk = Callable[[], Any]
-
-
-def is_data(msg: Message) -> bool:
-    """Tell whether a site is an observation, and not a factor or a deterministic value."""
-    return msg["is_observed"] and not is_deterministic(msg) and not is_factor(msg)
-
-
-def is_factor(msg: Message) -> bool:
-    """Tell whether a site comes from ``pyro.factor``."""
-    return isinstance(msg["fn"], Unit)
 
 
 def reported(run: Run) -> Values:
@@ -53,35 +44,34 @@ def ordinary(guide: Callable[..., Any]) -> Callable[..., Any]:
     return without_observations
 
 
-def replayed(model: Thunk, guide: Thunk, zero: Tensor) -> tuple[Thunk, Any]:
-    """Draw from the guide; return the model fixed at that draw, and the guide's trace."""
-    with OwnNoise(zero):
-        trace = poutine.trace(guide).get_trace()
-    for name in [name for name, site in trace.nodes.items() if site.get("is_observed")]:
-        if not is_factor(trace.nodes[name]):
-            trace.remove_node(name)
-    return poutine.replay(model, trace=trace), trace
-
-
 def guided_run(model: Thunk, guide: Thunk, nesting: int | None, zero: Tensor) -> Run:
     """Run the model at a draw from the guide, with enumerated sites drawn given that draw."""
-    model, _ = replayed(model, guide, zero)
-    return run_model(model if nesting is None else draw_discrete(model, None, nesting), None, None)
+    drawn = _draw(guide, zero)
+    if nesting is not None:
+        model = draw_discrete(partial(run_model, model, replayed=drawn), None, nesting)
+    return run_model(model, replayed=drawn)
 
 
-def log_weight(model: Thunk, guide: Thunk, nesting: int | None, zero: Tensor) -> Tensor:
+def guided_log_weight(model: Thunk, guide: Thunk, nesting: int | None, zero: Tensor) -> Tensor:
     """Return log p(data, z) - log q(z) for a draw z from the guide."""
-    model, trace = replayed(model, guide, zero)
-    run = run_model(model, None, nesting)
-    # A guide that is a handler shows the model's factors as well as its own.
-    own = trace.log_prob_sum(lambda name, site: not (site["is_observed"] and name in run.sites))
-    return zero + sum(totals(run, Terms().of(run), nesting)) - own
+    drawn = _draw(guide, zero)
+    run = run_model(model, None, nesting, drawn)
+    # A guide that is a handler shows the model's observations as well as its own sites.
+    drawn.sites = {
+        k: x for k, x in drawn.sites.items() if not (x["is_observed"] and k in run.sites)
+    }
+    return zero + log_weight(Pair(run, drawn), nesting=nesting)
 
 
 def survey_pair(model: Thunk, guide: Thunk) -> tuple[Run, int | None]:
     """Return one ordinary run of the pair, and the plate nesting if the model enumerates."""
-    run = run_model(replayed(model, guide, torch.zeros(()))[0], None, None)
+    run = run_model(model, replayed=_draw(guide, torch.zeros(())))
     return run, nesting_of(run)
+
+
+def _draw(guide: Thunk, zero: Tensor) -> Run:
+    with OwnNoise(zero):
+        return run_model(guide)
 
 
 def row_plate(msg: Message) -> Any:

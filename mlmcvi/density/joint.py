@@ -25,7 +25,6 @@ from ..program import (
     Mapper,
     Message,
     Run,
-    Values,
     chunk_for,
     is_deterministic,
     is_enumerated,
@@ -34,6 +33,7 @@ from ..program import (
     run_model,
     totals,
 )
+from ..tracing import Values
 from . import probe
 from .draws import constrain, draw_discrete, draw_prior
 from .guided import reported
@@ -177,8 +177,12 @@ class Density:
 
         return choose
 
-    def _parts(self, row: Tensor) -> dict[str, Tensor]:
-        run = self.run(self.chooser(row))
+    def _parts(self, row: Tensor) -> Values:
+        return self.parts_at(self.chooser(row))
+
+    def parts_at(self, choose: Chooser) -> Values:
+        """Return the ``"prior"`` and the ``"likelihood"`` of the one draw that ``choose`` picks."""
+        run, row = self.run(choose), self.point
         if len(run.free) != len(self.sites):
             raise _changing(next(name for name in self.sites if name not in run.free))
         prior, likelihood = totals(run, self.terms.of(run), self.nesting)

@@ -2,17 +2,33 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from pyro.distributions import MaskedDistribution
 from pyro.util import check_site_shape
 from torch import Tensor
-from torch.distributions import IndependentTransform, Transform
+from torch.distributions import (
+    IndependentTransform,
+    Transform,
+    TransformedDistribution,
+    constraints,
+)
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ModelError
-from ..program import Chooser, Latent, Message, Run, Terms, plates_of, support_of, tensors_in
+from ..program import (
+    Chooser,
+    Message,
+    Run,
+    Terms,
+    is_deterministic,
+    plates_of,
+    support_of,
+    tensors_in,
+    without_to_event,
+)
 
 
 class RandomDensity(ModelError):
@@ -95,6 +111,26 @@ def _unconstrain(msg: Message, transform: Transform, value: Any, zeros: Tensor) 
     return free
 
 
+@dataclass(frozen=True)
+class Latent:
+    """Where a latent site lies in the flat vector."""
+
+    start: int
+    free_shape: torch.Size
+    shape: torch.Size
+    event_dim: int
+    dtype: torch.dtype
+    transform: Transform | None
+    """The map onto its support; None if that depends on other latents or on parameters."""
+    plates: tuple[tuple[str, int], ...]
+    """The name and the tensor dimension, counted from the right, of each enclosing plate."""
+
+    @property
+    def span(self) -> slice:
+        """The site's coordinates."""
+        return slice(self.start, self.start + self.free_shape.numel())
+
+
 def layout(run: Run) -> dict[str, Latent]:
     """Place the latent sites of a run one after another."""
     sites, start = {}, 0
@@ -109,26 +145,22 @@ def layout(run: Run) -> dict[str, Latent]:
 
 def special_sites(run: Run) -> Terms:
     """Find the sites that need care, from a run whose latents require gradients."""
-    bounded, gaps = set(), set()
-    for name, msg in run.sites.items():
-        if not msg["is_observed"]:
-            continue
-        if any(t.requires_grad for t in tensors_in(support_of(msg))):
-            bounded.add(name)
-        masks = [t for t in tensors_in([msg["mask"], msg["fn"]]) if t.dtype == torch.bool]
-        value = msg["value"]
-        if masks and not value.requires_grad and value.numel() and not _in_support(msg):
-            gaps.add(name)
-    care = Terms(frozenset(bounded), frozenset(gaps))
-    padding = {name for name in run.free if _is_padded(run, name, care.log_prob)}
-    return Terms(care.bounded, care.gaps, frozenset(padding))
-
-
-def _in_support(msg: Message) -> bool:
-    support = support_of(msg)
-    return support is None or bool(
-        support.check(msg["value"]).all() & msg["value"].isfinite().all()
+    bounded = frozenset(
+        name
+        for name, msg in run.sites.items()
+        if msg["is_observed"] and not is_deterministic(msg) and _support_moves(msg)
     )
+    padding = {name for name in run.free if _is_padded(run, name, Terms(bounded).log_prob)}
+    return Terms(bounded, frozenset(padding))
+
+
+def _support_moves(msg: Message) -> bool:
+    """Tell whether a site's support depends on a latent, directly or through a transform."""
+    fn = without_to_event(msg["fn"])
+    parts: list[Any] = [support_of(msg)]
+    if isinstance(fn, TransformedDistribution) and fn.base_dist.support is not constraints.real:
+        parts += [fn.transforms, fn.base_dist.support]
+    return any(x.requires_grad for x in tensors_in(parts))
 
 
 def _is_padded(run: Run, name: str, log_prob: Callable[[Message], Tensor]) -> bool:

@@ -33,7 +33,7 @@ class Workbench:
     call: Call
     parameters: Parameters
     _start: Tensor
-    _rewind_buffers: Callable[[], None]
+    _rewind_buffers: Callable[[], Any]
     _originals: tuple[Model, Model]
 
     def fresh(self, elbo: Any) -> Any:

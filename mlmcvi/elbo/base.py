@@ -14,10 +14,10 @@ import torch
 from pyro.infer import ELBO
 from torch import Tensor
 
-from ..engine import BACKENDS, Engine, StepContext
+from ..engine import ALONE, BACKENDS, Engine, Fused, StepContext, TrainState
 from ..errors import MlmcviWarning, NonFiniteError, check_choice, check_int
 from ..noise import MAX_DRAWS, Seeds
-from ..program import Call, Parameters, Program
+from ..program import Call, Parameters, Program, Survey
 
 Model = Callable[..., Any]
 
@@ -31,10 +31,11 @@ class Estimate:
 
     parameters: Parameters
     loss: float
-    gradient: Tensor | None  # flat; None if a fused optimiser has used it already
+    gradient: Tensor | None  # flat
     names: Collection[str]  # the parameters that an optimiser should step
     draws: int
     problem: str | None = None  # says what was not finite; the gradient must then not be used
+    stepped: TrainState | None = None  # where the context's optimiser leads, if it was applied
 
 
 class Estimator(ELBO):
@@ -44,6 +45,9 @@ class Estimator(ELBO):
         evaluations: Single-draw gradient evaluations so far; a coupled draw counts two.
         skipped: The steps skipped so far, because they were not finite.
     """
+
+    stick_the_landing = False
+    _one_minibatch = False
 
     def __init__(
         self, num_particles: int, *, backend: str = "auto", seed: int | None = None, **options: Any
@@ -98,10 +102,10 @@ class Estimator(ELBO):
         self._skipped_in_a_row = 0
 
     def estimate(
-        self, model: Model, guide: Model, call: Call, run: StepContext | None = None
+        self, model: Model, guide: Model, call: Call, context: StepContext = ALONE
     ) -> Estimate:
         """Advance one step without touching ``.grad``. For this package's own loops."""
-        found = self._estimate(model, guide, call, run)
+        found = self._estimate(model, guide, call, context)
         if found.problem is None:
             self._skipped_in_a_row = 0
             return found
@@ -119,7 +123,22 @@ class Estimator(ELBO):
             warnings.warn(message, MlmcviWarning, stacklevel=4)
         return found
 
-    def repeat(self, steps: int, fused: Any, each: Callable[[float, Tensor], bool]) -> None:
+    def survey(self, model: Model, guide: Model, call: Call) -> Survey:
+        """Return what is known of the program, vmap's trial included. For this package's loops."""
+        engine = self._engine(model, guide)
+
+        def tried(survey: Survey) -> Survey:
+            engine.batches(survey, call)
+            return survey
+
+        return engine.attempt(call, tried, True)
+
+    def audit(self) -> None:
+        """Compare the latest step, if replayed, with the program. For this package's own loops."""
+        for engine in self._engines:
+            engine.audit()
+
+    def repeat(self, steps: int, fused: Fused, each: Callable[[float, Tensor], bool]) -> None:
         """Follow a fused step with up to ``steps`` more like it, if that can be done faster.
 
         ``each(loss, parameters)`` returns whether to go on. For this package's own loops.
@@ -131,7 +150,7 @@ class Estimator(ELBO):
             "evaluations": self.evaluations,
             "skipped": [self.skipped, self._skipped_in_a_row],
             "seeds": [self._seeds.seed, self._seeds.position, self._loss_seeds.position],
-            "replayed": self._engines[-1].replayed if self._engines else self._replayed,
+            "replayed": self._engines[-1].replay.calls if self._engines else self._replayed,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -142,29 +161,27 @@ class Estimator(ELBO):
         self._loss_seeds.seed = self._seeds.seed
         self._replayed = 0 if self._engines else state["replayed"]
         for engine in self._engines:
-            engine.replayed = state["replayed"]
+            engine.replay.calls = state["replayed"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_engines": []}  # a copy makes its own recordings
 
     @abstractmethod
-    def _estimate(
-        self, model: Model, guide: Model, call: Call, run: StepContext | None
-    ) -> Estimate:
+    def _estimate(self, model: Model, guide: Model, call: Call, context: StepContext) -> Estimate:
         """Return a step's estimate. One that is not finite must leave the state as it was."""
 
     @abstractmethod
     def _value(self, model: Model, guide: Model, call: Call) -> float:
         """Return an estimate of the loss, with noise from ``_loss_seeds``."""
 
-    def _engine(self, model: Model, guide: Model, landing: bool = False) -> Engine:
+    def _engine(self, model: Model, guide: Model) -> Engine:
         for engine in self._engines[::-1]:
             if engine.program.model == model and engine.program.guide == guide:
                 return engine
         nesting = None if self.max_plate_nesting == float("inf") else self.max_plate_nesting
-        program = Program(model, guide, plate_nesting=nesting)
-        engine = Engine(program, backend=self.backend, landing=landing)
-        engine.replayed, self._replayed = self._replayed, 0
+        program = Program(model, guide, plate_nesting=nesting, one_minibatch=self._one_minibatch)
+        engine = Engine(program, backend=self.backend, landing=self.stick_the_landing)
+        engine.replay.calls, self._replayed = self._replayed, 0
         self._engines = [*self._engines[1 - _ENGINES_KEPT :], engine]
         return engine
 
@@ -187,4 +204,4 @@ class _Precomputed(torch.autograd.Function):
         found = ctx.found
         if found.problem is not None:
             return (None,) * (1 + len(found.parameters.leaves))
-        return None, *found.parameters.split(outer * found.gradient)
+        return None, *found.parameters.gradients(outer * found.gradient)

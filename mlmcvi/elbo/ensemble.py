@@ -1,51 +1,21 @@
 """One step of a rule for many independent replicates at once."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engine import Engine, State, guide_movement
+from ..engine import Chunk, Engine, State
 from ..noise import Seeds, mix
 from ..program import Call, Survey
-from ..tracing import Graph, Unrecordable, agree, record
+from ..tracing import SEALED, Replay
 
 _BATCH_DRAWS = 256  # more leave the processor's cache, and run slower
 _GROUP_DRAWS = 32  # so that every large number of draws shares one recording
-_EAGER_USES = 16
-
-
-@dataclass
-class _Repeated:
-    """A function that is recorded once it proves to be in regular use, and audited from then on."""
-
-    owners: tuple[Survey, Call]  # keeps the ids in its key from being reused
-    may_record: bool
-    uses: int = 0
-    graph: Graph | None = None
-
-    def __call__(self, fn: Callable[..., list[Tensor]], inputs: Sequence[Tensor]) -> list[Tensor]:
-        self.uses += 1
-        if self.may_record and self.uses == _EAGER_USES:
-            try:
-                self.graph = record(fn, inputs)
-            except Unrecordable:
-                self.graph = None
-        if self.graph is None or self.graph.stale():
-            return fn(*inputs)
-        replayed = self.graph(*inputs)
-        if self.uses.bit_count() > 1:
-            return replayed
-        eager = fn(*inputs)
-        if not all(map(agree, eager, replayed)):
-            self.graph = None
-        return eager
-
-
-_REPEATED: weakref.WeakKeyDictionary[Engine, dict[Any, _Repeated]] = weakref.WeakKeyDictionary()
+_REPLAYS: weakref.WeakKeyDictionary[Engine, Replay] = weakref.WeakKeyDictionary()
 
 
 @dataclass
@@ -60,12 +30,7 @@ class Ensemble:
 
     def movement(self, before: Tensor, now: Tensor) -> Tensor:
         """Return how far the guide moves between two points, which all replicates share."""
-        backend = self.engine.eager(self.survey)
-
-        def measure(before: Tensor, now: Tensor) -> list[Tensor]:
-            return [guide_movement(backend, self.survey, self.call, before, now)]
-
-        return self._run(measure, before, now)[0]
+        return self.engine.movement(self.survey, self.call, before, now)
 
     def step(
         self, rule: Any, theta: Tensor, states: State, draws: int, moved: Tensor | None
@@ -92,8 +57,12 @@ class Ensemble:
         size = min(limit, draws, _GROUP_DRAWS)
         noise, seed = survey.noise(self.noise), Seeds(None).next()
 
-        def evaluate(*inputs: Tensor) -> list[Tensor]:
-            return [self.engine.eager(survey).evaluate(survey, self.call, *inputs)]
+        evaluator = self.engine.evaluator(survey, self.call)
+
+        def evaluate(
+            points: Tensor, bits: Tensor, weights: Tensor, *buffers: Tensor
+        ) -> list[Tensor]:
+            return [evaluator.sums(self.call, points, Chunk(bits, weights), buffers)[0]]
 
         sums = points.new_zeros(self.count, groups, 1 + points.shape[2])
         for start in range(0, self.count, limit // size):
@@ -109,9 +78,9 @@ class Ensemble:
         return sums
 
     def _run(self, fn: Callable[..., list[Tensor]], *inputs: Tensor) -> list[Tensor]:
-        survey, known = self.survey, _REPEATED.setdefault(self.engine, {})
-        key = (fn.__name__, id(survey), id(self.call), *(x.shape for x in inputs))
-        if key not in known:
-            eager = survey.no_vmap or survey.no_replay or self.engine.backend in ("loop", "vmap")
-            known[key] = _Repeated((survey, self.call), not eager)
-        return known[key](fn, [x.contiguous() for x in inputs])
+        engine, survey, call = self.engine, self.survey, self.call
+        tensors = [x.detach().contiguous() for x in (*inputs, *survey.buffers)]
+        if survey.no_vmap or not engine.records(survey):
+            return fn(*tensors)
+        replay = _REPLAYS.setdefault(engine, Replay())
+        return replay(fn, tensors, (survey, call), outlook=SEALED)

@@ -1,30 +1,42 @@
 """Multilevel Monte Carlo over optimisation steps (Fujisawa and Sato)."""
 
+import copy
 import math
+from dataclasses import asdict
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from ..engine import Draws, Rule, State, StepResult
+from ..engine import Draws, Engine, StepContext
 from ..errors import check_choice, check_float, check_int
 from ..noise import KINDS, MAX_DRAWS
 from ..program import Call, Survey
+from ..tracing import PATIENCE
+from .allocation import Allocation, Costs
 from .rules import Forgetting, Plain, Published
-from .sampled import SampledELBO
+from .sampled import Choice, SampledELBO, Taken
 
+_FIRST_DRAWS = 32  # N_0, unless it is given
 _SMALLEST_RECORDING = 8  # draws; fewer would not be faster, and more draws would need many calls
 
 
 class MLMCTraceELBO(SampledELBO):
     """A gradient that is carried from step to step, and corrected by a few coupled draws.
 
-    Each step evaluates the same N_t draws at the current and at the previous parameters, and adds
-    the difference to the carried gradient. Old error is forgotten at a rate that follows how far
-    the guide moves. Where coupling would not pay, a step takes 2 N_t plain draws, and a change of
-    objective restarts the recursion. It advances once for each call that computes gradients.
+    With no ``num_particles`` it chooses its draws as the fit goes: those that are nearly free while
+    the loss is falling or the minibatch is the noise, and the recursion once that pays. All of a
+    step's draws then share one minibatch, and `explain` says what it chose and why.
+
+    In the recursion, each step evaluates the same N_t draws at the current and at the previous
+    parameters, and adds the difference to the carried gradient. Old error is forgotten at a rate
+    that follows how far the guide moves. Where coupling would not pay, a step takes 2 N_t plain
+    draws, and a change of objective restarts the recursion. It advances once for each call that
+    computes gradients at new parameters; calls at the same ones are independent, and can be added.
 
     Args:
-        num_particles: N_0, the draws of the first step.
+        num_particles: N_0, for a recursion from the first step on. The attribute is always a
+            number: without N_0 it is the draws of the next step.
         decay: δ in N_t = floor(2^(-δt/2) N_0). With Sobol noise N_t is rounded down to a power
             of two.
         min_particles: The floor of N_t. Below 4 the recursion can be unstable.
@@ -35,9 +47,11 @@ class MLMCTraceELBO(SampledELBO):
         stick_the_landing, backend, seed, **options: As for `MCTraceELBO`.
     """
 
+    _allocation: Allocation | None
+
     def __init__(
         self,
-        num_particles: int = 32,
+        num_particles: int | None = None,
         *,
         decay: float = 0.005,
         min_particles: int = 8,
@@ -49,17 +63,32 @@ class MLMCTraceELBO(SampledELBO):
         **options: Any,
     ) -> None:
         check_choice("noise", noise, KINDS)
-        super().__init__(
-            num_particles, noise, stick_the_landing, backend=backend, seed=seed, **options
-        )
+        first = _FIRST_DRAWS if num_particles is None else num_particles
+        super().__init__(first, noise, stick_the_landing, backend=backend, seed=seed, **options)
         self.decay = check_float("decay", decay)
         self.min_particles = check_int("min_particles", min_particles, 1, MAX_DRAWS)
         self.schedule = check_choice("schedule", schedule, ("decay", "variance"))
         if schedule == "variance":
-            check_int("num_particles, with schedule='variance',", num_particles, 2)
+            check_int("num_particles, with schedule='variance',", first, 2)
+        if num_particles is None and schedule == "decay":
+            self._allocation, self._one_minibatch = Allocation(), True
+            self._first = max(first, 4 * self.min_particles)
         self._rule: Forgetting | Published = Forgetting(moments=schedule == "variance")
         self._no_coupling: str | None = None
+        self._costs: Any = None
         self.reset()
+
+    @property
+    def num_particles(self) -> int:
+        allocation = self._allocation
+        if allocation is None:
+            return self._first
+        return self._draws(self._steps) if allocation.phase == "recursion" else allocation.draws
+
+    @num_particles.setter
+    def num_particles(self, count: int) -> None:
+        self._first = count
+        self._allocation = None
 
     @classmethod
     def as_published(cls, num_particles: int, *, decay: float = 0.005, **options: Any) -> Self:
@@ -80,21 +109,31 @@ class MLMCTraceELBO(SampledELBO):
         return self
 
     def reset(self) -> None:
-        """Forget the recursion, and start again from N_0 draws."""
+        """Forget the recursion, and start again as at the first step."""
         super().reset()
-        self._steps = 0
-        self._state = []
+        self._allocation = self._allocation and Allocation()
+        self._unmoved = False  # whether this call is at the parameters of the one before
         self._state_draws = 0  # the number of draws that the state's variances are stated for
         self._variances = [0.0, 0.0]  # of one draw: of the first gradient and the last correction
         self._objective: tuple[Any, ...] | None = None
 
     def explain(self) -> str:
-        uncoupled = f" Steps are not coupled, because {self._no_coupling}."
-        return super().explain() + (uncoupled if self._no_coupling else "")
+        """Say which backend ran the latest step, and why not a faster one; and why these draws."""
+        text, allocation = super().explain(), self._allocation
+        if allocation and self._steps:
+            count = self.num_particles
+            draws = f"Each step takes {count} plain draw{'s' * (count > 1)}"
+            if allocation.phase == "recursion":
+                draws = f"Since step {allocation.opened:,} it couples its draws, now {count} a step"
+            text += f" {draws}, because {allocation.reason}."
+        return text + (
+            f" Steps are not coupled, because {self._no_coupling}." if self._no_coupling else ""
+        )
 
     def state_dict(self) -> dict[str, Any]:
         recursion = [type(self._rule).__name__, self._steps, self._state_draws, self._variances]
-        return {**super().state_dict(), "recursion": recursion, "state": self._state}
+        allocation = self._allocation and asdict(self._allocation)
+        return {**super().state_dict(), "recursion": recursion, "allocation": allocation}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         rule, *recursion = state["recursion"]
@@ -102,14 +141,20 @@ class MLMCTraceELBO(SampledELBO):
             raise ValueError("Only one of the saved estimator and this one is as_published.")
         super().load_state_dict(state)
         self._steps, self._state_draws, self._variances = recursion
-        self._state, self._objective = list(state["state"]), None
+        self._objective = None
+        if self._allocation and (saved := state.get("allocation")):
+            self._allocation = Allocation(**copy.deepcopy(saved))
+        elif self._allocation:  # it was saved with an N_0, and goes on with the usual one
+            self._allocation, self._one_minibatch, self._engines = None, False, []
+            self._first, self._replayed = _FIRST_DRAWS, state["replayed"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_objective": None}
+        return {**super().__getstate__(), "_objective": None, "_costs": None}
 
     def _draws(self, steps: float) -> int:
         """Return N_t."""
-        first, floor = self.num_particles, min(self.min_particles, self.num_particles)
+        first, floor = self._first, min(self.min_particles, self._first)
+        steps = max(0, steps - (self._allocation.opened if self._allocation else 0))
         if self.schedule == "decay":
             share = 2 ** (-self.decay * steps / 2) if self.decay else 1.0
         else:
@@ -125,36 +170,116 @@ class MLMCTraceELBO(SampledELBO):
         known = (program.model, program.guide, call.settings)
         return survey.parameters.ids, known if isinstance(self._rule, Forgetting) else None
 
-    def _choose(self, survey: Survey, call: Call) -> tuple[Rule, State, int, int | None]:
-        parameters, count, state = survey.parameters, self._draws(self._steps), self._state
+    def _prepare(
+        self, engine: Engine, survey: Survey, call: Call, theta: Tensor, context: StepContext
+    ) -> None:
+        last = self._state[0] if self._state and isinstance(self._rule, Forgetting) else None
+        self._unmoved = (
+            last is not None
+            and not context.outlook.ahead
+            and (last.shape, last.device) == (theta.shape, theta.device)
+            and torch.equal(last, theta)
+        )
+        allocation = self._allocation
+        if allocation is None or survey.borrowed:
+            return
+        self._costs = lambda: _costs(engine, survey, call, context)
+        hurried = context.outlook.ahead or self.backend in ("graph", "compiled")
+        if allocation.moving or (
+            allocation.phase == "start" and (hurried or self._steps >= PATIENCE)
+        ):
+            noisy = engine.work(survey, call).each_draw or survey.no_replay
+            allocation.travel(self._costs() if noisy else None)
+            self._state = []
+
+    def _choose(self, survey: Survey, call: Call) -> Choice:
+        allocation, parameters = self._allocation, survey.parameters
         self._no_coupling = survey.no_coupling
+        if allocation and (allocation.phase != "recursion" or survey.borrowed):
+            count = 1 if survey.borrowed else allocation.draws
+            self._planned = count, True
+            return Choice(Plain(), [], count, None if allocation.phase == "start" else count)
+        count, state = self._draws(max(0, self._steps - self._unmoved)), self._state
         if self._objective is None:  # a loaded state belongs to the first program that it fits
             fits = state and len(state[0]) == sum(parameters.sizes)
             state = [x.to(parameters.device, parameters.dtype) for x in state] if fits else []
         elif self._objective != self._objective_of(survey, call):
             state = []
-        if not state or survey.no_coupling or not parameters.leaves:
-            count *= 2 if isinstance(self._rule, Forgetting) else 1
+        # Calls at the same parameters may be parts of one gradient, which must not be mixed.
+        in_parts = self._unmoved or len(state) == 1
+        if not state or in_parts or survey.no_coupling or not parameters.leaves:
+            count *= self._start_factor
             self._planned = count, True
-            return Plain(self._rule.moments), [], count, None
+            return Choice(Plain(self._rule.moments), [], count, count if in_parts else None)
         if count != self._state_draws:
             state = self._rule.resize(state, count / self._state_draws)
         self._planned = count, False
-        usual = max(self._draws(math.inf), min(self.num_particles, _SMALLEST_RECORDING))
-        return self._rule, state, count, usual
+        usual = max(self._draws(math.inf), min(self._first, _SMALLEST_RECORDING))
+        return Choice(self._rule, state, count, usual)
 
-    def _settled(self, draws: Draws) -> bool:
-        return self.schedule == "decay" and draws.count == self._draws(math.inf)
+    @property
+    def _start_factor(self) -> int:
+        """A step that starts the recursion has the draws of both sides of a coupled one."""
+        return 2 if isinstance(self._rule, Forgetting) else 1
 
-    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: StepResult) -> None:
+    def _loss_draws(self) -> int:
+        plain = self._allocation and self._allocation.phase != "recursion"
+        return self.num_particles * (1 if plain else self._start_factor)
+
+    def _may_draw_once(self) -> bool:
+        return self._allocation is not None
+
+    def _steady_steps(self, draws: Draws) -> int:
+        allocation = self._allocation
+        if not allocation or allocation.phase == "recursion":
+            settled = self.schedule == "decay" and draws.count == self._draws(math.inf)
+            if not settled or self._planned[1]:
+                return 0
+        elif draws.count != allocation.draws:
+            return 0
+        return allocation.steady_steps if allocation else super()._steady_steps(draws)
+
+    def _count_step(self, theta: Tensor, loss: float) -> None:
+        if self._unmoved:
+            self._unmoved = False
+            return
+        super()._count_step(theta, loss)
+        if self._allocation:
+            self._allocation.observe(loss, self._steps)
+
+    def _keep(self, taken: Taken) -> None:
+        survey, info, theta, allocation = (
+            taken.survey,
+            taken.info,
+            taken.before.theta,
+            self._allocation,
+        )
+        if allocation and (allocation.phase != "recursion" or survey.borrowed):
+            self._state, self._state_draws = [], 1
+            probing = allocation.shares is not None and not survey.borrowed
+            if probing and allocation.probe(info.gradient, taken.again()):
+                coupled = None if survey.no_coupling else self.min_particles
+                allocation.settle(self._costs(), coupled, self._steps + 1)
+            return
         count, starts = self._planned
         self._state_draws = self._draws(self._steps)
-        self._state = (
-            self._rule.start(theta, outcome.gradient) if starts else outcome.carry.rule_state
-        )
-        self._objective = self._objective_of(survey, call)
+        self._state = self._rule.start(theta, info.gradient) if starts else taken.after.rule
+        if self._unmoved:  # a part of a gradient is no start for the next whole one
+            self._state = [theta]
+        self._objective = self._objective_of(survey, taken.call)
         if self._rule.moments:
-            sums = outcome.sums[:, 1:].double()
+            sums = info.sums[:, 1:].double()
             mean = sums[0] if starts else sums[0] - sums[1]
             variance = max(0.0, float((sums[-1] - mean**2).sum())) * count / (count - 1)
             self._variances = [variance, 2 * variance] if starts else [self._variances[0], variance]
+
+
+def _costs(engine: Engine, survey: Survey, call: Call, context: StepContext) -> Costs:
+    costs = Costs.of(
+        engine.work(survey, call),
+        survey.parameters.sizes,
+        batches=engine.batches(survey, call),
+        records=engine.records(survey),
+        fused=context.fused is not None,
+    )
+    return Costs(*context.ranks.first(torch.tensor(costs)).tolist()) if context.ranks else costs

@@ -50,7 +50,7 @@ def next_steps(
 
     Returns the parameters, a row ``[loss, *gradient]`` for each copy, and one copy's evaluations.
     """
-    engine = elbo._engine(model, guide, elbo.stick_the_landing)
+    engine = elbo._engine(model, guide)
 
     def action(survey: Survey) -> tuple[Parameters, Tensor, int]:
         rule, state, draws, _ = elbo._choose(survey, call)
@@ -82,7 +82,7 @@ class Shadow:
         self, elbo: MLMCTraceELBO, model: Model, guide: Model, call: Call, count: int
     ) -> None:
         self._elbo, self._call, self._count = elbo, call, count
-        self._engine = elbo._engine(model, guide, elbo.stick_the_landing)
+        self._engine = elbo._engine(model, guide)
         self._pending: dict[int, _Stop] = {}  # by step, since a failed audit repeats steps
         self._done = -1
         self._last: _Stop | None = None

@@ -2,19 +2,45 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..engine import Carry, Draws, Engine, Rule, State, StepContext, StepResult
+from ..engine import Draws, Engine, Fused, Rule, State, StepContext, StepInfo, TrainState
 from ..errors import check_choice
 from ..program import Call, Survey
 from .base import Estimate, Estimator, Model
 from .rules import Plain
 
 
+class Choice(NamedTuple):
+    """How one step is to be taken."""
+
+    rule: Rule
+    state: State  # what the rule carries into it
+    draws: int
+    usual: int | None  # the draws that a recording should suit; None if it is not worth one
+
+
+class Taken(NamedTuple):
+    """A finite step, for an estimator to learn from."""
+
+    survey: Survey
+    call: Call
+    choice: Choice
+    before: TrainState
+    after: TrainState
+    info: StepInfo
+    loss: float
+    again: Callable[[], Tensor]  # evaluates the gradient on other draws and the same minibatch
+
+
 class SampledELBO(Estimator):
-    """The mean gradient over ``num_particles`` draws; a subclass may `_choose` another rule."""
+    """The mean gradient over ``num_particles`` draws; a subclass may `_choose` another rule.
+
+    What the rule carries from step to step is kept in ``_state``, which is saved and reset here.
+    """
 
     def __init__(
         self, num_particles: int, noise: str, stick_the_landing: bool, **options: Any
@@ -22,94 +48,120 @@ class SampledELBO(Estimator):
         super().__init__(num_particles, **options)
         self.noise = noise
         self._steps = 0
-        self._state: State = []  # what the rule carries
+        self._state: State = []
         self._latest: Any = None
         self._observer: Callable[[Tensor], None] | None = None  # sees each finite step's start
         self.stick_the_landing = check_choice("stick_the_landing", stick_the_landing, (True, False))
 
-    def repeat(self, steps: int, fused: Any, each: Callable[[float, Tensor], bool]) -> None:
+    def reset(self) -> None:
+        super().reset()
+        self._steps, self._state = 0, []
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "state": self._state}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._state = list(state.get("state", []))
+
+    def repeat(self, steps: int, fused: Fused, each: Callable[[float, Tensor], bool]) -> None:
         engine, rule, draws = self._latest
-        if not self._settled(draws) or (again := engine.repeater(rule, draws)) is None:
+        steps = min(steps, self._steady_steps(draws))
+        if steps <= 0 or (again := engine.repeater(rule, draws)) is None:
             return
-        split, taken, seeds = 1 + len(self._state), 0, self._seeds
-        carry = [fused.theta, *self._state, *fused.state]
+        start = TrainState(fused.parameters.read(), self._state, fused.state, [])
+        state, cost, seeds = start.flat(), rule.groups * draws.count, self._seeds
         try:
             for _ in range(steps):
                 seed = seeds.next()
-                _, summary, _, *after = again(seed, carry)
+                _, summary, _, *after = again(seed, state)
                 loss, largest = summary.tolist()
                 if not math.isfinite(largest):
                     seeds.unused = seed  # an ordinary step will meet the same fault, and report it
                     break
-                self._count_step(carry[0])
-                carry, taken = after, taken + 1
-                if not each(loss, carry[0]):
+                self._count_step(state[0], loss)
+                state = after
+                self.evaluations += cost
+                if not each(loss, state[0]):
                     break
         finally:
-            fused.theta, self._state, fused.state = carry[0], carry[1:split], carry[split:]
-            self.evaluations += taken * rule.groups * draws.count
+            end = start.unflatten(state)
+            self._state = end.rule
+            fused.keep(end)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_latest": None, "_observer": None}
 
-    def _count_step(self, theta: Tensor) -> None:
+    def _value(self, model: Model, guide: Model, call: Call) -> float:
+        engine = self._engine(model, guide)
+        draws = Draws(self.noise, self._loss_seeds.next(), self._loss_draws())
+        return engine.attempt(call, lambda x: engine.loss(x, call, draws), draws.count == 1)
+
+    def _estimate(self, model: Model, guide: Model, call: Call, context: StepContext) -> Estimate:
+        engine, seed = self._engine(model, guide), self._seeds.next()
+        return engine.attempt(
+            call, lambda x: self._step(engine, x, call, seed, context), self._may_draw_once()
+        )
+
+    def _step(
+        self, engine: Engine, survey: Survey, call: Call, seed: int, context: StepContext
+    ) -> Estimate:
+        parameters, theta = survey.parameters, survey.parameters.read()
+        self._prepare(engine, survey, call, theta, context)
+        choice = self._choose(survey, call)
+        rule, count = choice.rule, choice.draws
+        fused = context.fused if context.fused and context.fused.suits(parameters) else None
+        before = TrainState(theta, choice.state, fused.state if fused else [], [])
+        draws = Draws(self.noise, seed, count, choice.usual)
+
+        def advance(draws: Draws) -> tuple[TrainState, StepInfo, Draws]:
+            result = context.advance(engine, survey, call, rule, before, draws)
+            self.evaluations += rule.groups * count
+            return result
+
+        after, info, own = advance(draws)
+        loss, largest = info.summary.tolist()
+        if not math.isfinite(largest):
+            problem = engine.diagnose(survey, call, theta, own, rule.groups)
+            return Estimate(parameters, loss, None, (), count, problem)
+
+        def again() -> Tensor:
+            return advance(replace(draws, again=1))[1].gradient
+
+        self._keep(Taken(survey, call, choice, before, after, info, loss, again))
+        self._count_step(theta, loss)
+        self._latest = engine, rule, own
+        # A recursion has a gradient also for a parameter that this step's draws did not use.
+        names = parameters.to_step(None if choice.state or engine.replay.latest else survey.touched)
+        return Estimate(
+            parameters, loss, info.gradient, names, count, None, after if fused else None
+        )
+
+    def _prepare(
+        self, engine: Engine, survey: Survey, call: Call, theta: Tensor, context: StepContext
+    ) -> None:
+        """Look at the step that is about to be taken, before `_choose`."""
+
+    def _choose(self, survey: Survey, call: Call) -> Choice:
+        """Choose the next step, without advancing."""
+        return Choice(Plain(), [], self.num_particles, self.num_particles)
+
+    def _keep(self, taken: Taken) -> None:
+        """Take over the state that a finite step has produced."""
+        self._state = taken.after.rule
+
+    def _count_step(self, theta: Tensor, loss: float) -> None:
         if self._observer:
             self._observer(theta)
         self._steps += 1
 
-    def _value(self, model: Model, guide: Model, call: Call) -> float:
-        engine = self._engine(model, guide, self.stick_the_landing)
-        draws = Draws(self.noise, self._loss_seeds.next(), self.num_particles)
-        return engine.attempt(call, lambda survey: engine.loss(survey, call, draws))
+    def _steady_steps(self, draws: Draws) -> int:
+        """Return how many more steps will have these draws, and need neither of those two."""
+        return 2**62
 
-    def _estimate(
-        self, model: Model, guide: Model, call: Call, run: StepContext | None
-    ) -> Estimate:
-        engine = self._engine(model, guide, self.stick_the_landing)
-        seed = self._seeds.next()
-        return engine.attempt(call, lambda survey: self._step(engine, survey, call, seed, run))
+    def _loss_draws(self) -> int:
+        return self.num_particles
 
-    def _step(
-        self, engine: Engine, survey: Survey, call: Call, seed: int, run: StepContext | None
-    ) -> Estimate:
-        parameters = survey.parameters
-        fused = run.fuse(survey) if run and run.fuse else None
-        theta = fused.theta if fused else parameters.read()
-        rule, state, count, usual = self._choose(survey, call)
-        draws = Draws(self.noise, seed, count, usual)
-        carry = Carry(theta, state, fused.state if fused else [])
-        update = fused.update if fused else None
-        if run and run.ranks:
-            outcome, draws = run.ranks.advance(
-                engine, survey, call, rule, carry, draws, run, update
-            )
-        else:
-            outcome = engine.advance(survey, call, rule, carry, draws, run, update, once=not usual)
-        self.evaluations += rule.groups * count
-        loss, largest = outcome.summary.tolist()
-        if not math.isfinite(largest):
-            problem = engine.diagnose(survey, call, theta, draws, rule.groups)
-            return Estimate(parameters, loss, None, (), count, problem)
-        self._keep(survey, call, theta, outcome)
-        self._count_step(theta)
-        self._latest = engine, rule, draws
-        if fused:
-            fused.theta, fused.state = outcome.carry.theta, outcome.carry.update_state
-            return Estimate(parameters, loss, None, (), count)
-        # A recursion has a gradient also for a parameter that this step's draws did not use.
-        names = [name for name in parameters.named if state or name in survey.touched]
-        return Estimate(parameters, loss, outcome.gradient, names, count)
-
-    def _choose(self, survey: Survey, call: Call) -> tuple[Rule, State, int, int | None]:
-        """Return the step's rule, its state, its draws, and the draws that it will usually have.
-
-        The last is None for a rule that only starts a recursion.
-        """
-        return Plain(), [], self.num_particles, self.num_particles
-
-    def _settled(self, draws: Draws) -> bool:
-        """Tell whether every later step will have these draws, and need no `_keep`."""
-        return True
-
-    def _keep(self, survey: Survey, call: Call, theta: Tensor, outcome: StepResult) -> None:
-        """Take over the state that a finite step has produced."""
+    def _may_draw_once(self) -> bool:
+        """Tell whether one plain draw will do for arguments that have no survey of their own."""
+        return self.num_particles == 1

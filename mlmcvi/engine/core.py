@@ -1,28 +1,25 @@
 """`Engine`: runs a program on the fastest backend that is right for it, and says why."""
 
+import itertools
 import warnings
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import MlmcviWarning, ModelError
-from ..program import Call, Program, Stale, Survey, outer_handlers, take_survey
-from ..tracing import Unrecordable, buffers_kept
-from . import loop, vmap
-from .draws import Draws, chunks, filled, pieces_of, recorded_width
-from .movement import quick_movement
-from .replay import Outdated, Replay, StepContext
-from .step import AtPoints, Carry, Rule, StepResult, Update, step
+from ..errors import MlmcviWarning, ReplayError
+from ..program import Call, Program, Survey, outer_handlers, revalidate
+from ..tracing import SEALED, UNKNOWN, Outlook, Replay, Work, buffers_kept, count_work
+from .draws import Draws, chunks, filled, pieces_of
+from .evaluation import Chunk, Evaluator, Untransformable, vmap_objection
+from .movement import guide_movement
+from .step import AtPoints, FlatStep, Rule, StepInfo, TrainState, Update, step
+from .surveys import Surveys
 
 BACKENDS = ("auto", "loop", "vmap", "graph", "compiled")
-_KEPT = 16  # surveys, and recordings
-_USES_TO_REPAY = 20  # replays that make up for one recording
-_MOST_SURVEYS_A_STEP = 200
-
-T = TypeVar("T")
+_VALIDATE_EVERY = 512  # steps, at most
 
 
 class Engine:
@@ -36,80 +33,58 @@ class Engine:
     """
 
     def __init__(self, program: Program, *, backend: str = "auto", landing: bool = False) -> None:
-        self.program, self.backend, self._landing = program, backend, landing
-        self.replayed = 0  # steps so far, which count towards repaying a compilation
-        self._surveys: dict[Any, Survey] = {}
-        self._replays: dict[Any, Replay] = {}
-        self._recordings = 0
-        self._latest: tuple[Survey, Replay | None, StepContext | None] | None = None
-        self._no_replay: str | None = None
+        self.program, self.backend = program, backend
+        self.attempt = Surveys(program, landing).attempt
+        self.replay = Replay(backend, _loss_and_gradient)
+        self._movements = Replay()
+        self._latest: tuple[Evaluator, Call, Any] | None = None  # and the recording, if any
         self._warned: set[str] = set()
-
-    def attempt(self, call: Call, action: Callable[[Survey], T]) -> T:
-        """Return ``action(survey)``, starting again whenever the program outgrows its survey."""
-        known = self._surveys.get(call.shapes)
-        if known is not None and not known.parameters.current():
-            known = None
-        fresh, earlier = False, dict(known.parameters.named) if known else {}
-        for _ in range(_MOST_SURVEYS_A_STEP):
-            try:
-                if known is None:
-                    known, fresh = self._survey(call, earlier), True
-                return action(known)
-            except loop.NewParameters as new:
-                known, earlier = None, earlier | new.named
-            except Stale as stale:
-                if fresh and known is not None:
-                    known.no_vmap = str(stale)
-                else:
-                    known, earlier = None, {}
-        raise ModelError("The program makes new parameters on every call; give them fixed names.")
 
     def advance(
         self,
         survey: Survey,
         call: Call,
         rule: Rule,
-        carry: Carry,
+        state: TrainState,
         draws: Draws,
-        run: StepContext | None = None,
+        outlook: Outlook = UNKNOWN,
         update: Update | None = None,
         *,
         once: bool = False,
-    ) -> StepResult:
-        """Run one `step`, changing nothing. A rule that is used only ``once`` is not recorded."""
-        theta = carry.theta
-        zeros = filled((rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device)
-        if not once and (replay := self._replay(survey, call, rule, update, draws, run)):
-            try:
-                return self._replayed(replay, call, carry, zeros, rule, draws, run)
-            except Unrecordable as error:
-                self._no_replay = f"it cannot be recorded: {error}"
-            except Outdated as error:
-                if self.backend != "auto":
-                    raise
-                self._no_replay = error.reason
-                if not error.just_now:
-                    raise
-        self._note(survey, None, run)
-        survey.touched.clear()
-        sums = zeros
-        for bits in chunks(survey, rule.groups, draws):
-            weights = filled(bits.shape[1:2], 1 / draws.count, theta.dtype, theta.device)
-            outcome = step(
-                self.eager(survey),
-                survey,
-                rule,
-                update,
-                call,
-                carry,
-                sums,
-                bits,
-                weights,
-                quick_movement,
-            )
-            sums = outcome.sums
-        return outcome
+    ) -> tuple[TrainState, StepInfo]:
+        """Run one `step`. A rule that is used only ``once`` is not recorded.
+
+        Nothing is changed but the buffers of modules, which a finite step updates.
+        """
+        theta, alone = state.theta, rule.groups * draws.count == 1
+        state = state._replace(buffers=[x.detach() for x in survey.buffers])
+        sums = filled((rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device)
+        evaluator, noise = self.evaluator(survey, call, alone), chunks(survey, rule.groups, draws)
+        first = next(noise)
+        noise, recorded = itertools.chain([first], noise), None
+        if once or self._why_not_replay(survey):
+            self.replay.skip()
+        else:
+            width = draws.usual or draws.count if evaluator.batched else 1
+            width = min(width, max(1, survey.chunk // rule.groups))
+            flat = FlatStep(evaluator, rule, update, call, state, first, outlook.seal is not None)
+            recorded = self._find(flat, flat.inputs(sums, pieces_of(first, width)[0]), outlook)
+        if recorded:
+            for piece in (piece for chunk in noise for piece in pieces_of(chunk, width)):
+                sums, summary, gradient, *rest = recorded(*flat.inputs(sums, piece))
+            after, info = state.unflatten(rest), StepInfo(sums, summary, gradient)
+        else:
+            survey.touched.clear()
+            for chunk in noise:
+                probe = partial(self.movement, survey, call)
+                after, info = step(evaluator, rule, update, state, call, chunk, sums, probe)
+                sums = info.sums
+        if after.buffers and info.summary.isfinite().all():
+            for buffer, value in zip(state.buffers, after.buffers, strict=True):
+                buffer.copy_(value)
+        self._latest = evaluator, call, recorded
+        self._check(survey, call)
+        return after, info
 
     def evaluate(
         self,
@@ -117,7 +92,7 @@ class Engine:
         call: Call,
         points: Tensor,
         draws: Draws,
-        run: StepContext | None = None,
+        outlook: Outlook = UNKNOWN,
         *,
         shared: bool | Tensor = False,
         moments: bool = False,
@@ -126,170 +101,216 @@ class Engine:
 
         The groups have the same noise if ``shared``, and else make up one Sobol net together.
         """
-        state = [points.contiguous(), torch.as_tensor(shared, device=points.device)]
-        rule = AtPoints(len(points), moments)
-        return self.advance(survey, call, rule, Carry(points[0], state, []), draws, run).sums
+        given = [points.contiguous(), torch.as_tensor(shared, device=points.device)]
+        rule, state = AtPoints(len(points), moments), TrainState(points[0], given, [], [])
+        return self.advance(survey, call, rule, state, draws, outlook)[1].sums
 
     def repeater(self, rule: Rule, draws: Draws) -> Callable[[int, list[Tensor]], Any] | None:
-        """Return the latest step as a bare function of a seed and the flat carry, if it can be one.
+        """Return the latest step as a bare function of a seed and the flat state, if it can be one.
 
         It checks nothing, so it is only for steps between which no other code runs. It returns
-        the sums, the summary, the gradient and the next flat carry, as one list.
+        the sums, the summary, the gradient and the next flat state, as one list.
         """
-        survey, replay, run = self._latest or (None, None, None)
-        if (
-            not (survey and replay and run and run.fixed)
-            or recorded_width(survey, rule, draws) != draws.count
-        ):
+        if self._latest is None or (found := self.replay.latest) is None or found.seal is None:
             return None
-        function: Any = replay.compiled or replay.graph
-        noise, like = survey.noise(draws.kind), survey.parameters
-        groups, count, device = rule.groups, draws.count, like.device
-        zeros = filled((groups + rule.moments, 1 + sum(like.sizes)), 0.0, like.dtype, device)
-        weights = filled((count,), 1 / count, like.dtype, device)
+        survey, run, chunk = (
+            self._latest[0].survey,
+            found.run,
+            next(chunks(self._latest[0].survey, rule.groups, draws)),
+        )
+        assert found.latest is not None
+        sums, recorded, weights = found.latest[1][:3]
+        if recorded.shape[1] != draws.count or survey.buffers or found.graph.reads_data:
+            return None
+        noise, groups, count, device = (
+            survey.noise(draws.kind),
+            rule.groups,
+            draws.count,
+            sums.device,
+        )
+        shared = chunk.common is not None
 
-        def again(seed: int, carry: list[Tensor]) -> Any:
-            self.replayed += 1
+        def again(seed: int, state: list[Tensor]) -> Any:
+            self.replay.count(1, bare=True)
             (bits,) = noise.chunks(seed, groups, count, count)
-            return function(zeros, bits.to(device), weights, *carry)
+            bits = bits.to(device)
+            return run(sums, bits, weights, *state, *([bits[0, 0]] if shared else ()))
 
         return again
 
     def loss(self, survey: Survey, call: Call, draws: Draws) -> float:
         """Return the mean loss at the current parameters, without a gradient."""
-        points, total = survey.parameters.read()[None], 0.0
-        for bits in chunks(survey, 1, draws):
-            weights = points.new_full(bits.shape[1:2], 1 / draws.count)
-            total += self.eager(survey).evaluate(survey, call, points, bits, weights, False).item()
-        return total
+        evaluator = self.evaluator(survey, call, draws.count == 1)
+        points = survey.parameters.read()[None]
+        parts = (evaluator.sums(call, points, x, gradient=False) for x in chunks(survey, 1, draws))
+        return sum(sums.item() for sums, _ in parts)
+
+    def movement(self, survey: Survey, call: Call, before: Tensor, now: Tensor) -> Tensor:
+        """Return `guide_movement`, which is a third of an eager step, from a recording if it can.
+
+        The recording needs no guards. Any weights leave the gradient unbiased, so an outdated one
+        could only cost some variance.
+        """
+        evaluator, count = self.evaluator(survey, call), len(survey.buffers)
+        if not evaluator.batched:
+            return guide_movement(evaluator, call, before, now)
+
+        def measure(before: Tensor, now: Tensor, *rest: Tensor) -> list[Tensor]:
+            data = call.with_tensors(rest[count:])
+            return [guide_movement(evaluator, data, before, now, rest[:count])]
+
+        rest = [x.detach().contiguous() for x in (*survey.buffers, *call.tensors)]
+        key, data = (survey, survey.layout.width), len(call.tensors)
+        return self._movements(measure, [before, now, *rest], key, outlook=SEALED, data=data)[0]
 
     def diagnose(
         self, survey: Survey, call: Call, theta: Tensor, draws: Draws, groups: int = 1
     ) -> str:
         """Say which site made a step non-finite; raise `ModelError` if the data are at fault."""
-        for bits in chunks(survey, groups, draws):
-            if problem := loop.diagnose(survey, call, theta.expand(groups, -1), bits):
+        evaluator = Evaluator(survey, alone=groups * draws.count == 1)
+        for chunk in chunks(survey, groups, draws):
+            if problem := evaluator.diagnose(call, theta, chunk.bits):
                 return problem
         return "the loss or its gradient is not finite, though that of each site is"
 
-    def eager(self, survey: Survey) -> ModuleType:
-        """Return the backend, `loop` or `vmap`, that runs the user's code."""
-        return loop if survey.no_vmap or self.backend == "loop" else vmap
+    def evaluator(self, survey: Survey, call: Call, alone: bool = False) -> Evaluator:
+        """Return the way to run the user's code: under vmap, if that has been shown to be right."""
+        batched = (not alone or self.backend == "vmap") and self.batches(survey, call)
+        return Evaluator(survey, batched, batched, alone)
+
+    def batches(self, survey: Survey, call: Call) -> bool:
+        """Tell whether several draws run under vmap. The first call makes the trial."""
+        if self.backend != "loop" and not (survey.no_vmap or survey.vmap_tried):
+            with torch.inference_mode(False):
+                survey.no_vmap, survey.vmap_tried = vmap_objection(survey, call), True
+        return self.backend != "loop" and not survey.no_vmap
+
+    def records(self, survey: Survey) -> bool:
+        """Tell whether steps can be recorded, as far as is known."""
+        return not (self._why_not_replay(survey) or self.replay.refusal)
+
+    def work(self, survey: Survey, call: Call) -> Work:
+        """Count the work of one draw's loss and gradient."""
+        if survey.work is None:
+            points, row = (
+                survey.parameters.read()[None],
+                survey.probe_rows[0].to(survey.parameters.device),
+            )
+            chunk = Chunk(row.clone()[None, None], points.new_ones(1), row)
+            with buffers_kept(self.program.model, self.program.guide):
+                survey.work = count_work(
+                    partial(Evaluator(survey).sums, call, points, chunk), chunk.bits
+                )
+        return survey.work
+
+    def audit(self) -> None:
+        """Compare the latest step, if it was replayed, with the program itself."""
+        self.replay.audit()
+        self._report_doubt()
 
     def explain(self) -> str:
         """Say which backend ran the latest step, and why not a faster one."""
         if self._latest is None:
             return ""
-        name, reason = self._status(*self._latest)
+        evaluator, call, recorded = self._latest
+        if not recorded and evaluator.survey.parameters.current():
+            self.attempt(call, lambda survey: self.batches(survey, call), True)
+        name, reason = self._status()
         return f"Backend: {name}." + (f" Not faster, because {reason}." if reason else "")
 
-    def _status(
-        self, survey: Survey, replay: Replay | None, run: StepContext | None
-    ) -> tuple[str, str | None]:
-        if replay and replay.compiled:
-            return "compiled", None
-        name = "graph" if replay else "loop" if self.eager(survey) is loop else "vmap"
-        if name == self.backend:
+    def _status(self) -> tuple[str, str | None]:
+        assert self._latest is not None
+        evaluator, _, recorded = self._latest
+        survey, name = evaluator.survey, self.replay.backend
+        if not recorded:
+            looped = self.backend == "loop" or (survey.no_vmap and not survey.borrowed)
+            name = "vmap" if evaluator.batched else "loop" if looped else "eager"
+        if name == self.backend != "compiled":
             return name, f"backend={name!r} was asked for"
-        if replay:
-            return name, replay.no_compiling or "too few steps are left to repay compiling"
-        return name, self._why_not_replay(survey, run) or "this first step is not worth recording"
-
-    def _why_not_replay(self, survey: Survey, run: StepContext | None) -> str | None:
-        if self.backend in ("loop", "vmap"):
-            return survey.no_vmap or f"backend={self.backend!r} was asked for"
-        if survey.no_vmap or self._no_replay:
-            return survey.no_vmap or self._no_replay
-        if self.backend == "auto" and not (run and run.replay):
+        if recorded:
+            one_by_one = survey.no_vmap and not evaluator.alone
             return (
-                "your code runs between steps and could change what a recording cannot see; "
-                "mlmcvi.SVI.run without a callback records, as does a backend that you name"
+                name,
+                f"{survey.no_vmap}, so each draw is replayed alone"
+                if one_by_one
+                else self.replay.reason,
             )
-        return survey.no_replay if self.backend == "auto" else None
+        return name, survey.no_vmap or self._why_not_replay(survey) or self.replay.reason
 
-    def _note(self, survey: Survey, replay: Replay | None, run: StepContext | None) -> None:
-        self._latest = survey, replay, run
-        if self.backend in ("auto", "loop"):
-            return
-        failure = survey.no_vmap or self._no_replay or (replay and replay.no_compiling)
-        doubt = (
-            replay and survey.no_replay and f"{survey.no_replay}, which a replay will not follow"
-        )
-        if (reason := failure or doubt) and reason not in self._warned:
-            self._warned.add(reason)
-            outcome = f"runs on {self._status(survey, replay, run)[0]}" if failure else "is unsafe"
-            warnings.warn(f"backend={self.backend!r} {outcome}: {reason}.", MlmcviWarning, 2)
+    def _why_not_replay(self, survey: Survey) -> str | None:
+        if self.backend in ("loop", "vmap"):
+            return f"backend={self.backend!r} was asked for"
+        if survey.stateful and self.backend == "auto" and not survey.no_replay:
+            return f"the program changes Python state as it runs ({survey.stateful})"
+        return survey.no_replay
 
-    def _survey(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
-        with torch.inference_mode(False), buffers_kept(self.program.model, self.program.guide):
-            found = take_survey(self.program, call, self._landing, earlier)
-            if not found.no_vmap and self.backend != "loop":
-                found.no_vmap = vmap.objection(found, call)
-        _remember(self._surveys, call.shapes, found)
-        return found
-
-    def _replay(
-        self,
-        survey: Survey,
-        call: Call,
-        rule: Rule,
-        update: Update | None,
-        draws: Draws,
-        run: StepContext | None,
-    ) -> Replay | None:
-        if self._why_not_replay(survey, run):
-            return None
-        fixed = bool(run and run.fixed)
-        handlers = tuple(outer_handlers())
-        key = (
-            id(survey),
-            rule,
-            update,
-            recorded_width(survey, rule, draws),
-            call.key(fixed),
+    def _find(self, flat: FlatStep, inputs: list[Tensor], outlook: Outlook) -> Any:
+        survey, call, handlers = flat.evaluator.survey, flat.call, tuple(outer_handlers())
+        key: Any = (
+            flat.evaluator,
+            flat.rule,
+            flat.update,
+            inputs[1].shape,
+            call.key(flat.sealed),
             handlers,
         )
-        if key not in self._replays:
-            _remember(self._replays, key, Replay(survey, rule, update, call, fixed))
-        return self._replays[key]
+        roots = (
+            survey.program.model,
+            survey.program.guide,
+            *call.others,
+            *handlers,
+            call.tensors[: len(call.tensors) * flat.sealed],
+        )
+        if any(x.requires_grad for x in call.tensors):
+            survey.no_replay = "an argument requires a gradient"
+            return None
+        try:
+            with torch.inference_mode(False):
+                return self.replay.find(
+                    flat, inputs, key, roots=roots, outlook=outlook, data=flat.data
+                )
+        except Untransformable as error:
+            if flat.evaluator.batched:
+                raise
+            survey.no_replay = str(error)
+            return None
 
-    def _replayed(
-        self,
-        replay: Replay,
-        call: Call,
-        carry: Carry,
-        sums: Tensor,
-        rule: Rule,
-        draws: Draws,
-        run: StepContext | None,
-    ) -> StepResult:
-        width, first = recorded_width(replay.survey, rule, draws), True
-        for chunk in chunks(replay.survey, rule.groups, draws):
-            for bits, weights in pieces_of(chunk, width, 1 / draws.count, sums.dtype):
-                inputs = replay.inputs(call, carry, sums, bits, weights)
-                if first:
-                    self._ready(replay, inputs, run)
-                outcome = replay(inputs)
-                sums, first = outcome.sums, False
-        self.replayed += 1
-        self._note(replay.survey, replay, run)
-        return outcome
+    def _check(self, survey: Survey, call: Call) -> None:
+        """Warn of a failed audit, of a named backend that cannot be had, and of invalid values."""
+        self._report_doubt()
+        steps = self.replay.calls
+        due = steps >= 32 and (steps % _VALIDATE_EVERY == 0 or steps & (steps - 1) == 0)
+        if due and not survey.stateful and (problem := revalidate(survey.program, call, steps)):
+            self._warn(f"Pyro's validation would stop this fit. {problem}")
+        if self.backend in ("auto", "loop"):
+            return
+        found = self.replay.latest
+        failure = found.no_compiling if found else survey.no_replay or self.replay.refusal
+        if failure or (self.backend == "vmap" and survey.no_vmap):
+            reason = survey.no_vmap or failure
+            self._warn(f"backend={self.backend!r} runs on {self._status()[0]}: {reason}.")
+        elif found and found.doubt:
+            self._warn(f"backend={self.backend!r} is unsafe: {found.doubt}, which a replay skips.")
 
-    def _ready(self, replay: Replay, inputs: list[Tensor], run: StepContext | None) -> None:
-        recordings = replay.recordings
-        replay.refresh(inputs, run)
-        if replay.recordings != recordings and not (run and run.fixed and replay.recordings == 1):
-            self._recordings += 1
-            if self._recordings > _KEPT // 2 + self.replayed // _USES_TO_REPAY:
-                raise Unrecordable("its shapes, Python values or constants change too often")
-        steps = self.replayed + (run.steps_left if run else 0)
-        if self.backend == "compiled" or (
-            self.backend == "auto" and replay.repays_compiling(steps)
-        ):
-            replay.compile(inputs)
+    def _report_doubt(self) -> None:
+        count, self.replay.in_doubt = self.replay.in_doubt, 0
+        if not count:
+            return
+        last = self.replay.calls - (self.replay.latest is None)
+        message = (
+            f"The program's result changed though nothing that could be guarded did, so some of "
+            f"its steps {max(1, last - count + 1):,} to {last:,} replayed an outdated recording. Later "
+            'steps do not. Pass what changes as a tensor argument, or use backend="vmap".'
+        )
+        if self.backend != "auto":
+            raise ReplayError(message)
+        warnings.warn(message, MlmcviWarning, stacklevel=2)
+
+    def _warn(self, message: str) -> None:
+        if (kind := message[:60]) not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, MlmcviWarning, stacklevel=2)
 
 
-def _remember(cache: dict[Any, T], key: Any, item: T) -> None:
-    cache[key] = item
-    if len(cache) > _KEPT:
-        del cache[next(iter(cache))]
+def _loss_and_gradient(results: Sequence[Tensor]) -> list[Tensor]:
+    return list(results[0].tensor_split([1], 1))

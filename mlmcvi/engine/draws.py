@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..program import Survey
-from .step import Rule
+from .evaluation import Chunk
 
 
 @dataclass(frozen=True)
@@ -19,37 +19,29 @@ class Draws:
     seed: int
     count: int
     usual: int | None = None  # the count that a recording should suit, if it will be another
+    again: int = 0  # another value gives other draws on the same minibatch
 
 
-def chunks(survey: Survey, groups: int, draws: Draws) -> Iterator[Tensor]:
-    """Yield a step's noise, ``[groups, draws, width]``, in chunks that bound its memory."""
-    size, device = max(1, survey.chunk // groups), survey.parameters.device
-    for bits in survey.noise(draws.kind).chunks(draws.seed, groups, draws.count, size):
-        yield bits.to(device)
+def chunks(survey: Survey, groups: int, draws: Draws) -> Iterator[Chunk]:
+    """Yield a step's noise in chunks that bound its memory."""
+    size, like = max(1, survey.chunk // groups), survey.parameters
+    shared = survey.layout.subsets and (survey.program.one_minibatch or groups * draws.count == 1)
+    for bits in survey.noise(draws.kind).chunks(draws.seed, groups, draws.count, size, draws.again):
+        bits = bits.to(like.device)
+        weights = filled(bits.shape[1:2], 1 / draws.count, like.dtype, like.device)
+        yield Chunk(bits, weights, bits[0, 0] if shared else None)
 
 
-def recorded_width(survey: Survey, rule: Rule, draws: Draws) -> int:
-    """Return the number of draws that a recording takes at a time."""
-    return min(max(1, survey.chunk // rule.groups), draws.usual or draws.count)
-
-
-def pieces_of(
-    bits: Tensor, width: int, weight: float, dtype: torch.dtype
-) -> list[tuple[Tensor, Tensor]]:
+def pieces_of(chunk: Chunk, width: int) -> list[Chunk]:
     """Cut a chunk into pieces of the recorded width; padding repeats a draw, with no weight."""
-    weights = filled((width,), weight, dtype, bits.device)
-    if bits.shape[1] == width:
-        return [(bits, weights)]
-    whole, extra = divmod(bits.shape[1], width)
-    if extra:
-        bits = torch.cat([bits, bits[:, :1].expand(-1, width - extra, -1)], 1)
-    pieces = [(piece.contiguous(), weights) for piece in bits.split(width, 1)]
-    if extra:
-        pieces[whole] = (
-            pieces[whole][0],
-            weights * (torch.arange(width, device=bits.device) < extra),
-        )
-    return pieces
+    bits, weights, common = chunk
+    if len(weights) == width:
+        return [chunk]
+    if padding := -len(weights) % width:
+        bits = torch.cat([bits, bits[:, :1].expand(-1, padding, -1)], 1)
+        weights = torch.cat([weights, weights.new_zeros(padding)])
+    pairs = zip(bits.split(width, 1), weights.split(width), strict=True)
+    return [Chunk(piece.contiguous(), share, common) for piece, share in pairs]
 
 
 @functools.lru_cache(maxsize=16)

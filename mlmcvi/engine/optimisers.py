@@ -17,7 +17,8 @@ from pyro.optim.optim import _get_state_dict, _load_state_dict
 from torch import Tensor
 
 from ..program import Parameters
-from .step import State
+from ..tracing import has_hooks
+from .step import State, TrainState
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ _VARIANTS = ("amsgrad", "maximize", "decoupled_weight_decay", "capturable", "fus
 
 
 class Fused:
-    """The flat parameters and optimiser state during a run."""
+    """The state of Pyro's optimisers for some parameters, as flat vectors."""
 
     def __init__(self, optimisers: list[Any], parameters: Parameters) -> None:
         self._optimisers, self.parameters = optimisers, parameters
@@ -88,20 +89,32 @@ class Fused:
         options = {name: group[name] for name in kind.__dataclass_fields__ if name in group}
         self.update = kind(**{k: tuple(v) if k == "betas" else v for k, v in options.items()})
         pairs = list(zip(optimisers, parameters.leaves, strict=True))
-        self.theta = parameters.read()
         scalars = [_steps(*pairs[0]), group["lr"]]
         self.state = [torch.tensor(scalars, dtype=torch.float64, device=parameters.device)]
         for slot in self.update.slots:
             parts = [optimiser.state.get(leaf, {}).get(slot, 0 * leaf) for optimiser, leaf in pairs]
             self.state.append(parameters.join([part.detach() for part in parts]))
 
-    def give_back(self) -> None:
-        """Write the parameters to their leaves, and the state to Pyro's optimisers."""
-        self.parameters.write(self.theta)
+    def suits(self, parameters: Parameters) -> bool:
+        return bool(self._optimisers) and parameters.ids == self.parameters.ids
+
+    def keep(self, after: TrainState) -> None:
+        """Go to the state that a step has led to. The parameters' only home is their leaves."""
+        self.parameters.write(after.theta)
+        self.state = after.optimiser
+
+    def apply(self, gradient: Tensor) -> None:
+        """Take a step that the estimator has not taken itself."""
+        theta, state = self.update.apply(self.parameters.read(), gradient, self.state)
+        self.keep(TrainState(theta, [], state, []))
+
+    def give_back(self, for_good: bool = False) -> None:
+        """Write the state to Pyro's optimisers; ``for_good``, if they are about to change it."""
+        optimisers, self._optimisers = self._optimisers, [] if for_good else self._optimisers
         steps, rate = self.state[0].tolist()
         slots = [self.parameters.split(flat) for flat in self.state[1:]]
         for optimiser, leaf, *parts in zip(
-            self._optimisers, self.parameters.leaves, *slots, strict=True
+            optimisers, self.parameters.leaves, *slots, strict=False
         ):
             optimiser.param_groups[0]["lr"] = rate
             if steps and parts:
@@ -140,6 +153,8 @@ def fuse(optim: Any, parameters: Parameters) -> Fused | None:
     ):
         return None
     if any((x.dtype, x.device) != (parameters.dtype, parameters.device) for x in leaves):
+        return None
+    if len(parameters.used) < len(leaves) or any(map(has_hooks, leaves)):
         return None
     optimisers = [_optimiser(optim, leaf) for leaf in leaves]
     if any(type(x) not in _FUSABLE for x in optimisers) or any(optim.grad_clip[x] for x in leaves):

@@ -10,20 +10,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from torch import Tensor, distributed
 
 from ..errors import ModelError
 from ..generators import private_randomness
 from ..noise import mix
-from ..program import Call, Message, Program, Survey, sample_sites, unobserved
-from ..tracing import agree
+from ..program import Call, Message, Program, Survey, run_model, unobserved
+from ..tracing import Outlook, agree
 from .core import Engine
 from .draws import Draws
-from .movement import quick_movement
-from .replay import Outdated, StepContext
-from .step import Carry, Rule, StepResult, Update, finish
+from .step import Rule, StepInfo, TrainState, Update, finish
 
 
 def join_job(split: str | None) -> "Ranks | None":
@@ -78,36 +75,25 @@ class Ranks:
         survey: Survey,
         call: Call,
         rule: Rule,
-        carry: Carry,
+        state: TrainState,
         draws: Draws,
-        run: StepContext,
+        outlook: Outlook,
         update: Update | None,
-    ) -> tuple[StepResult, Draws]:
+    ) -> tuple[TrainState, StepInfo, Draws]:
         """Do what `Engine.advance` does, and also return this process's draws."""
 
         def probe(before: Tensor, now: Tensor) -> Tensor:
-            moved = quick_movement(engine.eager(survey), survey, call, before, now)
+            moved = engine.movement(survey, call, before, now)
             return self._once("moved", lambda: self.total(moved) / self.size)
 
         seed = self._once("seed", lambda: int(self.first(torch.tensor(draws.seed))))
         mine, share = self._share(replace(draws, seed=seed))
-        points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
-        outdated = None
-        try:
-            sums = engine.evaluate(
-                survey, call, points, mine, run, shared=shared, moments=rule.moments
-            )
-        except Outdated as error:
-            outdated, sums = (
-                error,
-                points.new_zeros(rule.groups + rule.moments, 1 + points.shape[1]),
-            )
+        points, shared, note = rule.plan(state.theta, state.rule, probe)
+        sums = engine.evaluate(
+            survey, call, points, mine, outlook, shared=shared, moments=rule.moments
+        )
         self._agreed.clear()
-        flag = sums.new_tensor([outdated is not None])
-        totals = self.total(torch.cat([share * sums.flatten(), flag]))
-        if totals[-1]:
-            raise outdated or Outdated("its state in another process", just_now=False)
-        return finish(rule, update, carry, note, totals[:-1].view_as(sums)), mine
+        return *finish(rule, update, state, note, self.total(share * sums)), mine
 
     def shard(
         self, model: Callable[..., Any], guide: Callable[..., Any], call: Call
@@ -140,7 +126,7 @@ class Ranks:
         count = len(range(self.rank, draws.count, self.size))
         usual = -(-(draws.usual or draws.count) // self.size)
         return Draws(
-            draws.kind, mix(draws.seed, self.rank), max(1, count), usual
+            draws.kind, mix(draws.seed, self.rank), max(1, count), usual, draws.again
         ), count / draws.count
 
     def _once(self, name: str, exchange: Callable[[], Any]) -> Any:
@@ -175,8 +161,8 @@ class _Weigh(Messenger):
 
 def _rows(plate: str, model: Callable[..., Any], call: Call, processes: int) -> int:
     with private_randomness(), unobserved(), torch.no_grad():
-        trace = poutine.trace(model).get_trace(*call.args, **call.kwargs)
-    inside = [(site, frame) for site in sample_sites(trace) for frame in site["cond_indep_stack"]]
+        run = run_model(call.of(model))
+    inside = [(site, frame) for site in run.sites.values() for frame in site["cond_indep_stack"]]
     found = [(site, frame) for site, frame in inside if frame.name == plate]
     if not found:
         names = sorted({frame.name for _, frame in inside})

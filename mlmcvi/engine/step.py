@@ -2,19 +2,19 @@
 
 An estimator supplies a `Rule`: where to evaluate, and how to combine the results. The step adds a
 chunk of draws to running sums, then finishes as if that chunk were the last. So one recording
-serves every number of draws; the caller keeps only the last chunk's outcome.
+serves every number of draws; the caller keeps only the last chunk's result.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from types import ModuleType
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..program import Call, Survey
+from ..program import Call
+from .evaluation import Chunk, Evaluator
 from .movement import guide_movement
 
 State = list[Tensor]
@@ -63,59 +63,105 @@ class AtPoints:
         return sums[0, 0], sums[0, 1:], []
 
 
-class Carry(NamedTuple):
-    theta: Tensor
-    rule_state: State
-    update_state: State
+class TrainState(NamedTuple):
+    """All that a step reads and changes. Its random numbers are a function of one given seed."""
+
+    theta: Tensor  # the flat parameters
+    rule: State
+    optimiser: State
+    buffers: State  # of modules, such as running statistics
+
+    def flat(self) -> list[Tensor]:
+        return [self.theta, *self.rule, *self.optimiser, *self.buffers]
+
+    def unflatten(self, flat: Sequence[Tensor]) -> "TrainState":
+        """Return a state like this one, from the `flat` form. The rule's part may differ."""
+        last = len(flat) - len(self.buffers)
+        first = last - len(self.optimiser)
+        return TrainState(flat[0], list(flat[1:first]), list(flat[first:last]), list(flat[last:]))
 
 
-class StepResult(NamedTuple):
+class StepInfo(NamedTuple):
+    """What a step found, besides the next state."""
+
     sums: Tensor
     summary: Tensor  # the loss, and a number that is finite only if all the sums are
     gradient: Tensor
-    carry: Carry
 
 
 def step(
-    backend: ModuleType,
-    survey: Survey,
+    evaluator: Evaluator,
     rule: Rule,
     update: Update | None,
+    state: TrainState,
     call: Call,
-    carry: Carry,
+    chunk: Chunk,
     sums: Tensor,
-    bits: Tensor,
-    weights: Tensor,
-    measure: Callable[..., Tensor] = guide_movement,
-) -> StepResult:
-    """Add the draws in ``bits``, with ``weights``, to ``sums``, and finish the step."""
-    probe = functools.partial(measure, backend, survey, call)
-    points, shared, note = rule.plan(carry.theta, carry.rule_state, probe)
+    probe: Probe | None = None,
+) -> tuple[TrainState, StepInfo]:
+    """Add the draws in ``chunk`` to ``sums``, and finish the step."""
+    probe = probe or partial(guide_movement, evaluator, call, buffers=state.buffers)
+    points, shared, note = rule.plan(state.theta, state.rule, probe)
+    bits = chunk.bits
     if isinstance(shared, Tensor):
         bits = torch.where(shared, bits[:1], bits)
     elif shared:
         bits = bits[:1].expand_as(bits)
-    if rule.moments:
-        added = _with_moments(backend, survey, call, points, bits, weights)
-    else:
-        added = backend.evaluate(survey, call, points, bits, weights)
-    return finish(rule, update, carry, note, sums + added)
+    evaluate = partial(_with_moments, evaluator) if rule.moments else evaluator.sums
+    added, buffers = evaluate(call, points, chunk._replace(bits=bits), state.buffers)
+    return finish(rule, update, state._replace(buffers=buffers), note, sums + added)
 
 
-def finish(rule: Rule, update: Update | None, carry: Carry, note: Any, sums: Tensor) -> StepResult:
-    theta, update_state = carry.theta, carry.update_state
-    loss, gradient, rule_state = rule.combine(theta, carry.rule_state, note, sums)
+def finish(
+    rule: Rule, update: Update | None, state: TrainState, note: Any, sums: Tensor
+) -> tuple[TrainState, StepInfo]:
+    """Turn a step's sums into its gradient and the next state."""
+    theta, optimiser = state.theta, state.optimiser
+    loss, gradient, carried = rule.combine(theta, state.rule, note, sums)
     if update is not None:
-        theta, update_state = update.apply(theta, gradient, update_state)
+        theta, optimiser = update.apply(theta, gradient, optimiser)
     summary = torch.stack([loss, sums.abs().amax()])
-    return StepResult(sums, summary, gradient, Carry(theta, rule_state, update_state))
+    return TrainState(theta, carried, optimiser, state.buffers), StepInfo(sums, summary, gradient)
+
+
+class FlatStep:
+    """`step` as a function of tensors alone. The arguments of a ``sealed`` call are constants."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        rule: Rule,
+        update: Update | None,
+        call: Call,
+        state: TrainState,
+        like: Chunk,
+        sealed: bool,
+    ) -> None:
+        self.evaluator = Evaluator(evaluator.survey, True, evaluator.batched, evaluator.alone)
+        self.rule, self.update, self.call, self.sealed = rule, update, call, sealed
+        self._state, self._common = state, like.common is not None
+        self._arguments = [] if sealed else [x.contiguous() for x in call.tensors]
+        self.data = self._common + len(self._arguments)
+
+    def inputs(self, sums: Tensor, chunk: Chunk) -> list[Tensor]:
+        common = [] if chunk.common is None else [chunk.common]
+        return [sums, chunk.bits, chunk.weights, *self._state.flat(), *common, *self._arguments]
+
+    def __call__(self, sums: Tensor, bits: Tensor, weights: Tensor, *rest: Tensor) -> list[Tensor]:
+        state, data = rest[: len(rest) - self.data], rest[len(rest) - self.data :]
+        call = self.call if self.sealed else self.call.with_tensors(data[self._common :])
+        chunk = Chunk(bits, weights, data[0] if self._common else None)
+        before = self._state.unflatten(state)
+        after, info = step(self.evaluator, self.rule, self.update, before, call, chunk, sums)
+        return [*info, *after.flat()]
 
 
 def _with_moments(
-    backend: ModuleType, survey: Survey, call: Call, points: Tensor, bits: Tensor, weights: Tensor
-) -> Tensor:
-    groups, draws, width = bits.shape
-    apart = points.repeat_interleave(draws, 0), bits.reshape(-1, 1, width), weights.new_ones(1)
-    each = backend.evaluate(survey, call, *apart).unflatten(0, (groups, draws))
+    evaluator: Evaluator, call: Call, points: Tensor, chunk: Chunk, buffers: State
+) -> tuple[Tensor, State]:
+    groups, draws, width = chunk.bits.shape
+    apart = Chunk(chunk.bits.reshape(-1, 1, width), chunk.weights.new_ones(1), chunk.common)
+    each, buffers = evaluator.sums(call, points.repeat_interleave(draws, 0), apart, buffers)
+    each = each.unflatten(0, (groups, draws))
     term = each[:1] if groups == 1 else each[:1] - each[1:]
-    return (torch.cat([each, term**2]) * weights[:, None]).sum(1)
+    return (torch.cat([each, term**2]) * chunk.weights[:, None]).sum(1), buffers

@@ -1,7 +1,7 @@
 """The arguments of a model, taken apart into tensors and the rest."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -20,6 +20,10 @@ class Call:
         self.tensors: list[Tensor] = [x for x in self._leaves if isinstance(x, Tensor)]
         self.others = [x for x in self._leaves if not isinstance(x, Tensor)]
 
+    def of(self, program: Callable[..., Any]) -> Callable[[], Any]:
+        """Return ``program`` with these arguments filled in."""
+        return partial(program, *self.args, **self.kwargs)
+
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Call":
         remaining = iter(tensors)
         leaves = [next(remaining) if isinstance(x, Tensor) else x for x in self._leaves]
@@ -34,6 +38,11 @@ class Call:
             else (x if isinstance(x, bool | str) else type(x))
             for x in self._leaves
         )
+
+    @cached_property
+    def outline(self) -> tuple[Any, ...]:
+        """Equal for calls whose `shapes` differ only in the lengths of their tensors."""
+        return tuple((len(x[0]), *x[1:]) if isinstance(x, tuple) else x for x in self.shapes)
 
     @cached_property
     def settings(self) -> tuple[Any, ...]:

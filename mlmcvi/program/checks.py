@@ -1,19 +1,22 @@
 """Turns what is wrong with a model, a guide or the data into a message that names the site."""
 
-from collections.abc import Collection, Iterator, Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.subsample_messenger import _Subsample
+from pyro.poutine.util import site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor
 
-from ..errors import ModelError
+from ..errors import MlmcviWarning, ModelError
 from .call import Call
-from .draw import log_density, missing_from_guide, sample_sites, within_support, without_to_event
-from .sites import Message
+from .sites import Message, Pair, Run, is_enumerated, is_factor, without_to_event
+from .supports import fill_masked, in_support
+from .terms import Terms
+from .weight import missing_from_guide
 
 
 class GivenIndices(Messenger):
@@ -24,12 +27,12 @@ class GivenIndices(Messenger):
         self.given: dict[str, Any] = {}
 
     def _pyro_sample(self, msg: Message) -> None:
-        if isinstance(msg["fn"], _Subsample) and msg["value"] is not None:
+        if site_is_subsample(msg) and msg["value"] is not None:
             self.given[msg["name"]] = msg["value"]
 
-    def check(self, model_trace: Any) -> None:
+    def check(self, model: Run) -> None:
         for name, given in self.given.items():
-            used = model_trace.nodes.get(name, {"value": given})["value"]
+            used = model.plates.get(name, {"value": given})["value"]
             if torch.as_tensor(given).tolist() != torch.as_tensor(used).tolist():
                 raise ModelError(
                     f"The guide's plate {name!r} replaces the minibatch indices that the model "
@@ -38,12 +41,14 @@ class GivenIndices(Messenger):
                 )
 
 
-def check_match(model_trace: Any, guide_trace: Any) -> None:
+def check_match(pair: Pair, validate: bool) -> None:
     """Require the same latent sites, of the same shapes, in the model and the guide."""
-    model = {site["name"]: site for site in sample_sites(model_trace)}
-    guide = {site["name"]: site for site in sample_sites(guide_trace) if not site["is_observed"]}
+    model = pair.model.sites
+    guide = {name: site for name, site in pair.guide.sites.items() if not site["is_observed"]}
+    if validate:
+        _check_declarations(pair)
     for name, site in model.items():
-        if not (site["is_observed"] or name in guide or site["infer"].get("enumerate")):
+        if not (site["is_observed"] or name in guide or is_enumerated(site)):
             raise missing_from_guide(name)
     for name, site in guide.items():
         if site["infer"].get("is_auxiliary") and name not in model:
@@ -64,50 +69,64 @@ def check_match(model_trace: Any, guide_trace: Any) -> None:
             )
 
 
-def validating_sites(trace: Any) -> frozenset[str]:
-    """Name the sites that check their values; a user may have passed ``validate_args=False``."""
-    return frozenset(
-        site["name"]
-        for site in sample_sites(trace)
-        if getattr(without_to_event(site["fn"]), "_validate_args", False)
-    )
+def _check_declarations(pair: Pair) -> None:
+    """Refuse, or warn of, what Pyro's own validation does."""
+    for name, site in pair.guide.sites.items():
+        if is_factor(site) and "has_rsample" not in vars(site["fn"]):
+            raise ModelError(
+                f"The guide's factor {name!r} does not say how it is differentiated. Pass "
+                "has_rsample=True if it comes from reparameterised draws or from parameters "
+                "alone, and has_rsample=False if it is the density of other draws."
+            )
+        latent = not pair.model.sites.get(name, {"is_observed": True})["is_observed"]
+        if site["infer"].get("is_auxiliary") and latent:
+            message = f"The guide marks {name!r} as auxiliary, but the model samples it too."
+            warnings.warn(message, MlmcviWarning, stacklevel=2)
+    if extra := sorted(pair.guide.plates.keys() - pair.model.plates.keys()):
+        message = f"The guide has the plate {extra[0]!r}, but the model has not. Check its name."
+        warnings.warn(message, MlmcviWarning, stacklevel=2)
 
 
-def check_densities(traces: Sequence[Any]) -> None:
+def check_densities(pair: Pair, nesting: float) -> None:
     """Run the checks of Pyro's validation on every site, which must have been made under it."""
-    for site in (site for trace in traces for site in sample_sites(trace)):
+    for site in (site for run in pair for site in run.sites.values()):
         with _named(site):
-            log_density(site)
-            check_site_shape(site, float("inf"))
+            check_site_shape({**site, "log_prob": Terms().log_prob(site)}, nesting)
 
 
 @contextmanager
 def _named(site: Message) -> Iterator[None]:
     try:
         yield
+    except ModelError:
+        raise
     except (ValueError, RuntimeError) as error:
         raise ModelError(f"Site {site['name']!r} is invalid: {error}") from error
 
 
-def blame(
-    traces: Sequence[Any], call: Call, leaves: Sequence[Tensor], check_data: Collection[str]
-) -> str | None:
+def blame(pair: Pair, call: Call, leaves: Sequence[Tensor], terms: Terms) -> str | None:
     """Name the first site with a non-finite log-density or gradient, if a site has one.
 
     Raises `ModelError` if the data are at fault, since trying again will not help. NaN is judged
     by its effect, because NaN under a mask is a legitimate way to mark missing data.
     """
-    for site in (site for trace in reversed(traces) for site in sample_sites(trace)):
-        name = site["name"]
-        if name in check_data and (valid := within_support(site)) is not None and not valid.all():
-            family = type(without_to_event(site["fn"])).__name__
+    for run, site in ((part, x) for part in reversed(pair) for x in part.sites.values()):
+        name, fn = site["name"], without_to_event(site["fn"])
+        checked = run is pair.model and name in terms.bounded
+        if checked and not (valid := in_support(fn, fill_masked(site))).all():
+            family = type(fn).__name__
+            if not site["is_observed"]:
+                return (
+                    f"the guide's draw of site {name!r} is outside the support of the model's "
+                    f"{family}, so the guide needs that support"
+                )
             raise ModelError(
                 f"Site {name!r} observes a value at index {(~valid).nonzero()[0].tolist()} that "
                 f"is NaN or outside the support of {family}. Correct the data, "
                 "or hide missing entries with poutine.mask."
             )
         with _named(site):
-            total = log_density(site).sum()
+            total = (site["scale"] * Terms().log_prob(site)).sum()
         if not total.isfinite():
             problem = f"the log-density of site {name!r} is {total.item()}"
         elif not _finite_gradient(total, leaves):
@@ -117,7 +136,7 @@ def blame(
         value = torch.as_tensor(site["value"])
         if site["is_observed"] and value.isnan().any() and not value.requires_grad:
             where = f"its observation has NaN at index {value.isnan().nonzero()[0].tolist()}"
-        elif not total.isinf() and (argument := call.find_nan()) and not _masks(traces):
+        elif not total.isinf() and (argument := call.find_nan()) and not _masks(pair.model):
             where = argument
         else:
             return problem
@@ -128,13 +147,13 @@ def blame(
     return None
 
 
-def _masks(traces: Sequence[Any]) -> bool:
+def _masks(model: Run) -> bool:
     """Tell whether some NaN in the arguments may be a harmless mark of a missing observation."""
     return any(
         site["is_observed"]
         and (isinstance(site["mask"], Tensor) or "Masked" in repr(site["fn"]))
         and not site["infer"].get("_deterministic")
-        for site in sample_sites(traces[0])
+        for site in model.sites.values()
     )
 
 

@@ -13,6 +13,7 @@ from torch.distributions import dirichlet as torch_dirichlet
 from torch.overrides import TorchFunctionMode
 
 from .. import noise
+from ..tracing import RECURRENT_LAYERS
 from . import gamma
 
 Key = tuple[Any, ...]
@@ -20,6 +21,14 @@ Key = tuple[Any, ...]
 
 class Stale(Exception):
     """The program did something that its survey did not see, so it needs a new one."""
+
+
+class NewNoise(Stale):
+    """A sampler has no block; ``block`` is the key and the size that it would have."""
+
+    def __init__(self, key: Key, count: int) -> None:
+        super().__init__(f"the noise of site {key[0]!r} has changed")
+        self.block = key, count
 
 
 @dataclass
@@ -33,17 +42,14 @@ class Layout:
     blocks: dict[Key, slice] = field(default_factory=dict)
     subsets: list[noise.Subset] = field(default_factory=list)
     width: int = 2
+    outside_sites: bool = False  # whether anything samples outside pyro.sample, as dropout does
 
     def add(self, key: Key, count: int) -> int:
         start = self.width - 2
         self.blocks[key] = slice(start, start + count)
         self.width += count
+        self.outside_sites |= key[0] is None
         return start
-
-    @property
-    def outside_sites(self) -> bool:
-        """Whether anything samples outside ``pyro.sample``, as dropout does."""
-        return any(key[0] is None for key in self.blocks)
 
 
 def row_seed(row: Tensor) -> int:
@@ -52,14 +58,29 @@ def row_seed(row: Tensor) -> int:
 
 
 class Feed(TorchFunctionMode):
-    """Serves one draw's noise. Under vmap, ``row`` is batched and ``seed`` is None.
+    """Serves one draw's noise, from ``row``.
 
-    With a seed, samplers that the layout lacks get noise made from it, and are added to ``found``.
+    Args:
+        seed: Samplers that the layout lacks get noise made from it, and are added to ``found``.
+            Under vmap or a recording it is None, and they raise `NewNoise`.
+        batched: Whether ``row`` is batched.
+        common: An unbatched row to take the minibatch from, if all draws share theirs.
+        alone: Whether no other draw is coupled to this one, or spread against it.
     """
 
-    def __init__(self, layout: Layout, row: Tensor, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        row: Tensor,
+        seed: int | None = None,
+        *,
+        batched: bool = False,
+        common: Tensor | None = None,
+        alone: bool = False,
+    ) -> None:
         super().__init__()
-        self.layout, self.row, self.seed = layout, row, seed
+        self.layout, self.row, self.seed, self.batched = layout, row, seed, batched
+        self._common, self._alone = row if common is None else common, alone
         self.found = Layout()
         self._site: str | None = None
         self._counts: dict[str | None, int] = {}
@@ -84,15 +105,20 @@ class Feed(TorchFunctionMode):
 
     def apply(self, concentration: Tensor) -> Tensor:
         """Stand in for torch's Dirichlet sampler."""
-        u = self.take("uniform", concentration.shape, torch.float64, concentration.device)
-        return gamma.dirichlet(concentration, u)
+        return gamma.normalised(self.gamma(concentration.double()), concentration.dtype)
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        """Stand in for torch's Gamma sampler."""
+        return gamma.standard_gamma(shape, self.like("uniform", shape), rejection=self._alone)
 
     def indices(self, plate: str, count: int, size: int) -> Tensor:
         """Return a plate's minibatch: ``count`` distinct indices below ``size``."""
         key = (plate, "subsample", self._next(plate), count, size)
         if key in self.layout.blocks:
-            return self.row[self.layout.blocks[key]].long()
-        generator = self._generator(key)
+            return self._common[self.layout.blocks[key]].long()
+        if self.seed is None:
+            raise Stale(f"the minibatch of plate {plate!r} has changed")
+        generator = self._generator(key, count)
         self.found.subsets.append(noise.Subset(self.found.add(key, count), count, size))
         return torch.randperm(size, generator=generator, device="cpu")[:count]
 
@@ -106,7 +132,7 @@ class Feed(TorchFunctionMode):
                 self._cache[kind, dtype] = _transform(kind, self.row, dtype)
             block = self._cache[kind, dtype][self.layout.blocks[key]]
         else:
-            generator = self._generator(key)
+            generator = self._generator(key, count)
             self.found.add(key, count)
             bits = torch.randint(2**noise.BITS, (count,), generator=generator, device="cpu")
             block = _transform(kind, bits, dtype)
@@ -119,15 +145,15 @@ class Feed(TorchFunctionMode):
     def fill(self, x: Tensor, values: Tensor) -> Tensor:
         """Finish an in-place sampler. Under vmap it cannot write, so callers must use its result;
         the survey's comparison with the loop backend catches any that do not."""
-        return values.to(x.dtype) if self.seed is None else x.copy_(values)
+        return values.to(x.dtype) if self.batched else x.copy_(values)
 
     def _next(self, site: str | None) -> int:
         self._counts[site] = self._counts.get(site, -1) + 1
         return self._counts[site]
 
-    def _generator(self, key: Key) -> torch.Generator:
+    def _generator(self, key: Key, count: int) -> torch.Generator:
         if self.seed is None:
-            raise Stale(f"the noise of site {key[0]!r} has changed")
+            raise NewNoise(key, count)
         return torch.Generator().manual_seed(noise.mix(self.seed, zlib.crc32(repr(key).encode())))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -211,6 +237,16 @@ def _dropout(
     return x.mul_(keep) if inplace else x * keep
 
 
+def _with_dropout(unrolled: Callable[..., Any]) -> Callable[..., Any]:
+    def sampler(feed: Feed, *args: Any) -> Any:
+        *_, layers, chance, training, _, _ = args
+        if not (layers > 1 and training and 0 < chance < 1):
+            return NotImplemented
+        return unrolled(*args, drop=lambda x, p: _dropout(feed, x, p))
+
+    return sampler
+
+
 # Any other keyword (generator, out, requires_grad) leaves the call to torch.
 _UNDERSTOOD = {"size", "dtype", "device", "mean", "std", "p", "training", "inplace", "lambd"}
 _UNDERSTOOD |= {"num_samples", "replacement", "median", "sigma"}
@@ -227,9 +263,8 @@ _SAMPLERS: dict[Any, Callable[..., Any]] = {
     Tensor.multinomial: _multinomial,
     torch.randperm: _randperm,
     torch.nn.functional.dropout: _dropout,
-    torch._standard_gamma: lambda feed, shape: gamma.standard_gamma(
-        shape, feed.like("uniform", shape)
-    ),
+    torch._standard_gamma: Feed.gamma,
+    **{layer: _with_dropout(unrolled) for layer, unrolled in RECURRENT_LAYERS.items()},
     Tensor.normal_: _in_place("normal", _shifted),
     Tensor.uniform_: _in_place("uniform", lambda u, low=0.0, high=1.0: low + (high - low) * u),
     Tensor.exponential_: _in_place("uniform", lambda u, lambd=1.0: -torch.log1p(-u) / lambd),

@@ -1,16 +1,17 @@
-"""A program's parameters as one flat vector, and ways to run the program at other values."""
+"""A program's parameters as one flat vector."""
 
 import functools
 import weakref
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pyro
 import torch
 from pyro.poutine.runtime import effectful
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+
+from ..tracing import has_hooks, swapped
 
 
 class Parameters:
@@ -21,7 +22,8 @@ class Parameters:
     """
 
     def __init__(self, named: dict[str, Tensor], others: Sequence[Tensor] = ()) -> None:
-        unique = {id(leaf): (name, leaf) for name, leaf in sorted(named.items(), reverse=True)}
+        trained = [(name, named[name]) for name in sorted(named) if named[name].requires_grad]
+        unique = {id(leaf): (name, leaf) for name, leaf in reversed(trained)}
         self.named = dict(sorted(unique.values(), key=lambda pair: pair[0]))
         self.leaves = [*self.named.values(), *(x for x in others if id(x) not in unique)]
         self.ids = tuple(map(id, self.leaves))
@@ -30,12 +32,18 @@ class Parameters:
         self.dtype = functools.reduce(torch.promote_types, types, torch.float32)
         self.device = self.leaves[0].device if self.leaves else torch.get_default_device()
         store = pyro.get_param_store()._params
-        self._stored = [(name, x) for name, x in self.named.items() if store.get(name) is x]
+        self._stored = [(name, x) for name, x in named.items() if store.get(name) is x]
+        self._forms = [(x, x.requires_grad, x.shape, x.dtype) for x in (*named.values(), *others)]
+        self.used = set(self.ids)  # the ids of the leaves that the loss has been seen to depend on
+        self.sparse: set[int] = set()  # and of those whose gradient is sparse
 
     def current(self) -> bool:
-        """Tell whether Pyro's store still holds these leaves, and not others or none."""
+        """Tell whether the leaves are as they were, and Pyro's store still holds them."""
         store = pyro.get_param_store()._params
-        return all(store.get(name) is leaf and leaf.requires_grad for name, leaf in self._stored)
+        return all(store.get(name) is leaf for name, leaf in self._stored) and all(
+            x.requires_grad == trained and x.shape == shape and x.dtype == dtype
+            for x, trained, shape, dtype in self._forms
+        )
 
     def join(self, parts: Sequence[Tensor], *batch: int) -> Tensor:
         """Flatten one tensor for each leaf, each with leading dimensions ``batch``."""
@@ -60,10 +68,31 @@ class Parameters:
             for leaf, part in zip(self.leaves, self.split(flat), strict=True):
                 leaf.copy_(part)
 
+    def to_step(self, touched: Collection[str] | None = None) -> list[str]:
+        """Name the parameters that have a gradient, of those ``touched`` if that is given."""
+        used = (name for name, leaf in self.named.items() if id(leaf) in self.used)
+        return [name for name in used if touched is None or name in touched]
+
+    def gradients(self, flat: Tensor) -> list[Tensor | None]:
+        """Split a gradient as autograd would give it: None for a leaf that the loss never used."""
+        parts: list[Tensor | None] = []
+        for leaf, part in zip(self.leaves, self.split(flat), strict=True):
+            # Optimisers that are aware of subsampling step only the rows that Pyro lists here.
+            for dim in (marks := getattr(leaf, "_pyro_subsample", {})):
+                rows = part.movedim(dim, 0).reshape(leaf.shape[dim], -1)
+                marks[dim] = rows.any(1).nonzero()[:, 0]
+            part = part.to_sparse(1) if id(leaf) in self.sparse else part
+            parts.append(part if id(leaf) in self.used else None)
+        return parts
+
     def accumulate(self, gradient: Tensor) -> None:
-        """Add a flat gradient to the leaves' ``.grad``."""
-        for leaf, part in zip(self.leaves, self.split(gradient), strict=True):
-            if leaf.grad is None:
+        """Add a flat gradient to the leaves' ``.grad``, through any hooks that they have."""
+        for leaf, part in zip(self.leaves, self.gradients(gradient), strict=True):
+            if part is None:
+                continue
+            if has_hooks(leaf) or part.is_sparse:
+                leaf.backward(part)
+            elif leaf.grad is None:
                 leaf.grad = torch.empty_like(leaf).copy_(part)
             else:
                 leaf.grad.add_(part)
@@ -75,75 +104,11 @@ class Parameters:
             value.unconstrained = weakref.ref(self.named[name])
             _announce(name, value, name=name)
 
-    @contextmanager
-    def swapped(self, flat: Tensor) -> Iterator[None]:
-        """Give the real leaves the values in ``flat``. Works for every program, but not in vmap."""
-        saved = [leaf.data for leaf in self.leaves]
-        try:
-            for leaf, part in zip(self.leaves, self.split(flat), strict=True):
-                leaf.data = part.clone()
-            yield
-        finally:
-            for leaf, data in zip(self.leaves, saved, strict=True):
-                leaf.data = data
-
-    @contextmanager
-    def replaced(self, stand_ins: Sequence[Tensor]) -> Iterator[None]:
-        """Make every operation on a leaf act on its stand-in, which may be batched.
-
-        A leaf can be reached through the store, a module or a closure, so it is the leaf that
-        redirects: for the block it belongs to a subclass that overrides torch's functions.
-        """
-        classes = [type(leaf) for leaf in self.leaves]
-        try:
-            for leaf, kind, stand_in in zip(self.leaves, classes, stand_ins, strict=True):
-                _STAND_INS[id(leaf)] = stand_in
-                leaf.__class__ = _redirecting(kind)
-            yield
-        finally:
-            for leaf, kind in zip(self.leaves, classes, strict=True):
-                leaf.__class__ = kind
-                _STAND_INS.pop(id(leaf), None)
+    def swapped(self, flat: Tensor) -> AbstractContextManager[None]:
+        """Give the leaves the memory of ``flat`` for a block."""
+        return swapped(self.leaves, self.split(flat))
 
 
 @effectful(type="param")
 def _announce(name: str, value: Tensor) -> Tensor:
     return value
-
-
-_STAND_INS: dict[int, Tensor] = {}
-_VALUE_ATTRIBUTES = frozenset({"T", "mT", "H", "mH", "real", "imag", "data"})
-
-
-def _stand_in(item: Any) -> Any:
-    if isinstance(item, list | tuple | dict):
-        return tree_map_only(Tensor, _stand_in, item)
-    return _STAND_INS.get(id(item), item)
-
-
-@functools.cache
-def _redirecting(kind: type) -> Any:
-    def redirect(cls: type, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.__name__ == "__get__" and func.__self__.__name__ not in _VALUE_ATTRIBUTES:
-            with torch._C.DisableTorchFunctionSubclass():
-                return func(*args)
-        return func(*map(_stand_in, args), **(_stand_in(kwargs) if kwargs else {}))
-
-    return type(kind.__name__, (kind,), {"__torch_function__": classmethod(redirect)})
-
-
-def ancestors(tensors: Iterable[Tensor]) -> list[Any]:
-    """Return the autograd nodes that ``tensors`` depend on."""
-    edge = torch.autograd.graph.get_gradient_edge
-    nodes = [edge(x).node for x in tensors if x.requires_grad]
-    seen = {None, *nodes}
-    for node in nodes:
-        for parent, _ in node.next_functions:
-            if parent not in seen:
-                seen.add(parent)
-                nodes.append(parent)  # type: ignore[arg-type]
-    return nodes
-
-
-def leaves_of(nodes: Iterable[Any]) -> list[Tensor]:
-    return [node.variable for node in nodes if type(node) is torch._C._functions.AccumulateGrad]  # type: ignore[attr-defined]

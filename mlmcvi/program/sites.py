@@ -1,13 +1,12 @@
-"""One run of a Pyro model at one flat vector of unconstrained latents."""
+"""One run of a Pyro program, and what can be asked of its sites."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.distributions import Delta, MaskedDistribution
+from pyro.distributions import Delta, MaskedDistribution, Unit
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -15,6 +14,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
 from ..errors import ModelError
 from ..tracing import DetachedData
+from .call import Call
 
 Message = dict[str, Any]
 Chooser = Callable[[Message, Transform], Tensor]
@@ -24,44 +24,42 @@ _POSITIVE = (constraints.positive, constraints.nonnegative)
 _EXP = ExpTransform()  # What biject_to gives them, less a shift by 0 and a scaling by 1.
 
 
-@dataclass(frozen=True)
-class Latent:
-    """Where a latent site lies in the flat vector."""
-
-    start: int
-    free_shape: torch.Size
-    shape: torch.Size
-    event_dim: int
-    dtype: torch.dtype
-    transform: Transform | None
-    """The map onto its support; None if that depends on other latents or on parameters."""
-    plates: tuple[tuple[str, int], ...]
-    """The name and the tensor dimension, counted from the right, of each enclosing plate."""
-
-    @property
-    def span(self) -> slice:
-        """The site's coordinates."""
-        return slice(self.start, self.start + self.free_shape.numel())
-
-
 class Run(Messenger):
-    """Sets each continuous latent to the value that ``choose`` picks, if given; keeps the sites."""
+    """Keeps the sites of one run of a model or a guide.
 
-    def __init__(self, choose: Chooser | None) -> None:
+    Latents and plates take their values from the run that is ``replayed``, if it has them. Other
+    continuous latents take those that ``choose`` picks, if it is given, or are sampled.
+    """
+
+    def __init__(self, choose: Chooser | None = None, replayed: "Run | None" = None) -> None:
         super().__init__()
         self.choose = choose
         self.sites: dict[str, Message] = {}
+        self.plates: dict[str, Message] = {}
         self.free: dict[str, tuple[Tensor, Transform]] = {}
         self.params: dict[str, Tensor] = {}
         self.subsampled: list[str] = []
         self.partial: list[str] = []  # Plates that hold only some rows of a latent.
         self.default_level: int | None = None
+        self._replayed = {**replayed.plates, **replayed.sites} if replayed else {}
+
+    @classmethod
+    def of(cls, trace: Any) -> "Run":
+        """Return the run that one of Pyro's traces holds."""
+        run = cls()
+        for msg in trace.nodes.values():
+            if msg["type"] == "sample":
+                run._pyro_post_sample(msg)
+        return run
 
     def _pyro_post_level(self, msg: Message) -> None:
         self.default_level = max(self.default_level or 0, msg["value"])
 
     def _pyro_sample(self, msg: Message) -> None:
-        if site_is_subsample(msg):
+        earlier = self._replayed.get(msg["name"])
+        if earlier is not None and not (msg["is_observed"] or earlier["is_observed"]):
+            msg.update(value=earlier["value"], infer=earlier["infer"], done=True)
+        elif site_is_subsample(msg):
             size = msg["fn"].subsample_size
             if msg["value"] is None and size is not None and size < msg["fn"].size:
                 self.subsampled.append(msg["name"])
@@ -75,10 +73,11 @@ class Run(Messenger):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
-            return
-        if msg["name"] in self.sites:
+            self.plates[msg["name"]] = msg
+        elif msg["name"] in self.sites:
             raise ModelError(f"Two sites are named {msg['name']!r}. Give each its own name.")
-        self.sites[msg["name"]] = msg
+        elif not msg["infer"].get("_do_not_trace"):
+            self.sites[msg["name"]] = msg
 
     def _pyro_post_param(self, msg: Message) -> None:
         leaf = leaf_of(msg["value"])
@@ -115,6 +114,29 @@ def is_deterministic(msg: Message) -> bool:
     )
 
 
+def is_factor(msg: Message) -> bool:
+    """Tell whether a site comes from ``pyro.factor``."""
+    return isinstance(msg["fn"], Unit)
+
+
+def is_data(msg: Message) -> bool:
+    """Tell whether a site is an observation, and not a factor or a deterministic value."""
+    return msg["is_observed"] and not is_deterministic(msg) and not is_factor(msg)
+
+
+def innermost(fn: Any) -> Any:
+    """Return the distribution that ``to_event``, masks and transforms are wrapped around."""
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    return fn
+
+
+def without_to_event(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
 def plates_of(msg: Message) -> tuple[tuple[str, int], ...]:
     """Return the name and tensor dimension of each vectorised plate around a site."""
     frames = msg["cond_indep_stack"]
@@ -125,6 +147,11 @@ def transform_of(msg: Message) -> Transform:
     """Return the bijection from real numbers onto a latent site's support."""
     name, fn = msg["name"], msg["fn"]
     try:
+        if fn.support.is_discrete and name.endswith("_unobserved"):
+            raise ModelError(
+                f"obs_mask makes the missing entries of {name.removesuffix('_unobserved')!r} "
+                "discrete latents. To leave them out, observe it under poutine.mask(mask=...)."
+            )
         if fn.support.is_discrete:
             raise ModelError(
                 f"The latent site {name!r} is discrete. Mark it with "
@@ -160,20 +187,46 @@ def support_of(msg: Message) -> constraints.Constraint | None:
         return None
 
 
-def nesting_of(run: Run) -> int | None:
-    """Return how many dimensions a run's plates take, or None if no site is to be enumerated."""
-    if not any(map(is_enumerated, run.sites.values())):
+def nesting_of(*runs: Run) -> int | None:
+    """Return how many dimensions the runs' plates take, or None if no site is to be enumerated."""
+    sites = [msg for run in runs for msg in run.sites.values()]
+    if not any(msg["infer"].get("enumerate") and not msg["is_observed"] for msg in sites):
         return None
-    frames = [frame for msg in run.sites.values() for frame in msg["cond_indep_stack"]]
+    frames = [frame for msg in sites for frame in msg["cond_indep_stack"]]
     return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 
-def run_model(model: Callable[[], Any], choose: Chooser | None, nesting: int | None) -> Run:
+def run_model(
+    model: Callable[[], Any],
+    choose: Chooser | None = None,
+    nesting: int | None = None,
+    replayed: Run | None = None,
+) -> Run:
     """Run a model once; given its plate ``nesting``, enumerate the sites marked for that."""
     with ExitStack() as stack:
         if nesting is not None:
-            stack.enter_context(DetachedData())
             stack.enter_context(poutine.enum(first_available_dim=-1 - nesting))
-        with Run(choose) as run:
+            if torch._C._are_functorch_transforms_active():
+                stack.enter_context(DetachedData())
+        with Run(choose, replayed) as run:
             model()
     return run
+
+
+class Pair(NamedTuple):
+    """A run of a guide, and one of the model at its draw."""
+
+    model: Run
+    guide: Run
+
+
+def run_pair(
+    model: Callable[..., Any], guide: Callable[..., Any], call: Call, nesting: int | None = None
+) -> Pair:
+    """Draw from the guide and run the model there; ``nesting`` is as for `run_model`."""
+    handler = poutine.unwrap(guide)
+    if isinstance(handler, Messenger):  # such a guide runs the model itself
+        call.of(guide)()
+        return Pair(*map(Run.of, handler.get_traces()))
+    drawn = run_model(call.of(guide))
+    return Pair(run_model(call.of(model), None, nesting, drawn), drawn)

@@ -1,25 +1,86 @@
-"""Stand-ins for the parts of Pyro that vmap refuses."""
+"""Stand-ins for the parts of Pyro that vmap refuses, and the global state that a run must set."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
+from typing import Any
 
+import pyro
 import torch
+from pyro.distributions import stable
+from pyro.infer.reparam import stable as stable_reparam
 from pyro.ops import special
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
+
+_VALIDATE_SAMPLE = torch.distributions.Distribution._validate_sample
 
 
 @contextmanager
-def batchable_safe_log() -> Iterator[None]:
-    """Stand in for Pyro's ``safe_log``, an old-style autograd function."""
-
-    def safe_log(x: Tensor) -> Tensor:
-        clamped = x.clamp(min=torch.finfo(x.dtype).tiny ** 0.75).log()
-        return x.detach().log() + (clamped - clamped.detach())
-
-    original = special._SafeLog
-    special._SafeLog = SimpleNamespace(apply=safe_log)
+def patched(home: Any, **stand_ins: Any) -> Iterator[None]:
+    """Replace attributes of a module or a class for the block."""
+    originals = {name: getattr(home, name) for name in stand_ins}
     try:
+        for name, stand_in in stand_ins.items():
+            setattr(home, name, stand_in)
         yield
     finally:
-        special._SafeLog = original
+        for name, original in originals.items():
+            setattr(home, name, original)
+
+
+@contextmanager
+def batchable_pyro() -> Iterator[None]:
+    """Replace ``safe_log``, an old-style autograd function, and the branches of stable draws."""
+    with (
+        patched(special, _SafeLog=SimpleNamespace(apply=_safe_log)),
+        patched(stable, _standard_stable=_standard_stable),
+        patched(stable_reparam, _standard_stable=_standard_stable),
+    ):
+        yield
+
+
+def outer_handlers() -> list[Any]:
+    """Return the handlers around the estimator that can change what the program computes."""
+    return [handler for handler in _PYRO_STACK if not isinstance(handler, TraceMessenger)]
+
+
+@contextmanager
+def unobserved(validate: bool = False) -> Iterator[None]:
+    """Hide the block from enclosing traces, and set validation, which vmap cannot run."""
+    base: Any = torch.distributions.Distribution
+    stack = _PYRO_STACK[:]
+    # A distribution that was made earlier, as a PyroSample's is, would validate regardless.
+    check = _VALIDATE_SAMPLE if validate else lambda self, value: None
+    try:
+        _PYRO_STACK[:] = outer_handlers()
+        with (
+            patched(base, _validate_args=validate, _validate_sample=check),
+            pyro.validation_enabled(validate),
+        ):
+            yield
+    finally:
+        _PYRO_STACK[:] = stack
+
+
+def _safe_log(x: Tensor) -> Tensor:
+    clamped = x.clamp(min=torch.finfo(x.dtype).tiny ** 0.75).log()
+    return x.detach().log() + (clamped - clamped.detach())
+
+
+def _standard_stable(alpha: Tensor, beta: Tensor, u: Tensor, e: Tensor, coords: str) -> Tensor:
+    """Always blend two draws. They differ only where the stability is too near 1 for one."""
+    offset = alpha.detach() - 1
+    near = offset.abs() <= stable.RADIUS
+    low, high = (
+        stable._unsafe_standard_stable(
+            alpha + torch.where(near, side * stable.RADIUS - offset, 0.0), beta, u, e, "S0"
+        )
+        for side in (-1, 1)
+    )
+    draw = low + (high - low) * torch.where(near, 0.5 + offset / (2 * stable.RADIUS), 0.0)
+    if coords == "S0":
+        return draw
+    return torch.where(alpha == 1, draw, draw + beta * (math.pi / 2 * alpha).tan())

@@ -1,33 +1,49 @@
 """Runs a program eagerly, with validation, to learn what every backend needs to know about it."""
 
-from collections.abc import Callable
-from contextlib import suppress
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import pyro
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..errors import ModelError, NonFiniteError
 from ..generators import private_randomness, seed_everything
 from ..noise import Noise, Seeds
-from ..tracing import Watch
+from ..tracing import Watch, Work, ancestors, buffers_kept, leaves_of, sparse_leaves
 from .call import Call
-from .checks import GivenIndices, blame, check_densities, check_match, validating_sites
-from .draw import Draw, Program, sample_sites, unobserved
-from .feed import Feed, Layout, row_seed
+from .checks import GivenIndices, blame, check_densities, check_match
+from .draw import Draw, Program
+from .feed import Feed, Key, Layout, Stale, row_seed
 from .landing import landed
-from .parameters import Parameters, ancestors, leaves_of
+from .parameters import Parameters
+from .sites import nesting_of, run_pair
+from .stand_ins import batchable_pyro, unobserved
+from .supports import is_checked
+from .terms import Terms, reason_of
+from .weight import needs_score
 
 _TRIES = 8  # draws in which to find a finite one to validate
 _PROBE_DRAWS = 4
 _CHUNK_BYTES = 2**26  # for what a chunk of draws keeps for its backward pass
 _TENSOR_BYTES = 2**24  # for any one tensor of that; larger blocks are slow to allocate
 
+T = TypeVar("T")
 
-@dataclass
+
+class NewParameters(Stale):
+    """A draw used parameters that the survey has not seen; ``named`` holds that draw's."""
+
+    def __init__(self, named: dict[str, Tensor]) -> None:
+        super().__init__("a parameter is new")
+        self.named = named
+
+
+@dataclass(eq=False)
 class Survey:
     """What is known about a program on arguments of one shape."""
 
@@ -38,89 +54,175 @@ class Survey:
     unseen: Tensor  # flat indices of the parameters that move no smooth draw of the guide
     scored: bool  # whether any site needs a score term
     chunk: int  # the most draws to evaluate at once
+    scratch: list[tuple[dict[str, Any], str]]  # where Pyro keeps a run's tensors
+    modules: list[torch.nn.Module]
+    buffers: list[Tensor] = field(default_factory=list)  # those of modules that a run updates
     no_coupling: str | None = None  # each of these three says why, or is None
     no_vmap: str | None = None
     no_replay: str | None = None
+    vmap_tried: bool = False
+    stateful: str | None = None  # the Python state that a run changes
+    borrowed: bool = False  # whether it was made on other shapes, and so suits only one eager draw
+    work: Work | None = None
     touched: set[str] = field(default_factory=set)  # parameters that the latest step used
-    recorded_movement: Any = None  # a graph, or False if none can be made
     _noise: dict[str, Noise] = field(default_factory=dict)
 
     def noise(self, kind: str) -> Noise:
         if kind not in self._noise:
-            self._noise[kind] = Noise(kind, self.layout.width, self.layout.subsets)
+            layout, shared = self.layout, self.program.one_minibatch
+            self._noise[kind] = Noise(kind, layout.width, layout.subsets, shared)
         return self._noise[kind]
+
+    def widen(self, key: Key, count: int) -> None:
+        """Give noise to a sampler that only some minibatches reach."""
+        self.layout.add(key, count)
+        self._noise.clear()
+        vars(self).pop("probe_rows", None)
 
     @cached_property
     def probe_rows(self) -> Tensor:
         """A few fixed rows of noise that all use the same minibatch."""
-        rows = next(self.noise("sobol").chunks(0, 1, _PROBE_DRAWS, _PROBE_DRAWS))[0]
-        for subset in self.layout.subsets:
-            columns = slice(subset.start, subset.start + subset.count)
-            rows[1:, columns] = rows[0, columns].clone()
-        return rows
+        noise = Noise("sobol", self.layout.width, self.layout.subsets, True)
+        return next(noise.chunks(0, 1, _PROBE_DRAWS, _PROBE_DRAWS))[0]
 
-    def seeded_draw(self, row: Tensor) -> Draw:
-        """Prepare one unbatched draw. It seeds the global generators: use `private_randomness`."""
-        seed = row_seed(row)
-        seed_everything(seed)
-        return Draw(self.program, Feed(self.layout, row, seed))
+    def feed(self, row: Tensor, *, plain: bool, **options: Any) -> Feed:
+        """Return one draw's noise.
+
+        A ``plain`` draw, one outside vmap and recordings, also seeds the global generators for
+        the samplers that a feed cannot replace: use `private_randomness`.
+        """
+        seed = row_seed(row) if plain else None
+        if seed is not None:
+            seed_everything(seed)
+        return Feed(self.layout, row, seed, **options)
+
+    def saw(self, draw: Draw) -> None:
+        """Note the parameters that a draw used, which must be the surveyed ones."""
+        if any(self.parameters.named.get(name, x) is not x for name, x in draw.parameters.items()):
+            raise Stale("a parameter has been replaced")
+        self.touched.update(draw.parameters)
+
+    @contextmanager
+    def transformed(self) -> Iterator[None]:
+        """Prepare Pyro for vmap or a recording, and leave none of their tensors in it."""
+        marks = [vars(leaf).get("_pyro_subsample", {}) for leaf in self.parameters.leaves]
+        places = [*self.scratch, *((mark, dim) for mark in marks for dim in mark)]
+        kept = [(holder, key, holder[key]) for holder, key in places if key in holder]
+        try:
+            with unobserved(), batchable_pyro():
+                yield
+        finally:
+            for holder, key, value in kept:
+                holder[key] = value
 
 
 def take_survey(base: Program, call: Call, landing: bool, earlier: dict[str, Tensor]) -> Survey:
     """Survey a program. ``earlier`` holds parameters that other draws of it have used."""
     validate = pyro.infer.is_validation_enabled()
-    with private_randomness(), torch.enable_grad(), unobserved():
-        program = _persist(lambda _: _prepare(base, call))
+    with _experiment(base) as undo:
+        program = _persist(lambda _: _prepare(base, call, validate))
         if validate:
-            with suppress(ValueError, NonFiniteError), unobserved(validate=True):  # named below
-                trace = _draw(program, 0).traces(call)[0]
-                program = replace(program, check_data=validating_sites(trace))
-        _persist(lambda seed: _validate(program, call, seed, validate), give_up=True)
-        return _persist(lambda seed: _measure(program, call, seed, landing, earlier))
+            program = _validated(program, call)
+        found = _persist(lambda seed: _measure(program, call, seed, landing, earlier))
+        found.buffers = undo()
+    return found
 
 
-def _persist(attempt: Callable[[int], Any], give_up: bool = False) -> Any:
-    """Try a few seeds, since one draw may overflow where most do not."""
-    for seed in range(_TRIES):
+def revalidate(program: Program, call: Call, seed: int) -> str | None:
+    """Return what Pyro's validation objects to in one more draw, if it is on and objects."""
+    if not pyro.infer.is_validation_enabled():
+        return None
+    with _experiment(program), torch.no_grad():
         try:
-            return attempt(seed)
-        except NonFiniteError:
-            if seed == _TRIES - 1 and not give_up:
-                raise
+            _validate(program, call, seed, set())
+        except ModelError as error:
+            return str(error)
+        except NonFiniteError:  # a step that meets such a draw is skipped, and says why
+            pass
     return None
 
 
-def _draw(program: Program, seed: int) -> Draw:
-    return Draw(program, Feed(Layout(), torch.empty(0), seed))
+@contextmanager
+def _experiment(program: Program) -> Iterator[Callable[[], list[Tensor]]]:
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        private_randomness(),
+        unobserved(),
+        buffers_kept(program.model, program.guide) as undo,
+    ):
+        yield undo
 
 
-def _prepare(program: Program, call: Call) -> Program:
+def _persist(attempt: Callable[[int], T]) -> T:
+    """Try a few seeds, since one draw may overflow where most do not."""
+    for seed in range(_TRIES - 1):
+        try:
+            return attempt(seed)
+        except NonFiniteError:
+            pass
+    return attempt(_TRIES - 1)
+
+
+def _draw(program: Program, seed: int, everywhere: bool = False) -> Draw:
+    return Draw(program, Feed(Layout(outside_sites=everywhere), torch.empty(0), seed, alone=True))
+
+
+def _prepare(program: Program, call: Call, validate: bool) -> Program:
     """Let the program create its parameters from the user's random state, and match its sites."""
     indices = GivenIndices()
-    draw = _draw(replace(program, model=indices(program.model)), Seeds(None).next())
-    traces = draw.traces(call)
-    indices.check(traces[0])
-    check_match(*traces)
-    found = [site for trace in traces for site in sample_sites(trace)]
-    if not any(site["infer"].get("enumerate") for site in found):
+    draw = _draw(replace(program, model=indices(program.model)), Seeds(None).next(), True)
+    pair = draw.pair(call)
+    indices.check(pair.model)
+    check_match(pair, validate)
+    if (nesting := nesting_of(*pair)) is None:
         return replace(program, plate_nesting=None)
-    dims = [-f.dim for site in found for f in site["cond_indep_stack"] if f.vectorized]
-    return replace(program, plate_nesting=max([*dims, program.plate_nesting or 0]))
+    guide = pair.guide.sites.values()
+    dice = any(needs_score(site) or site["infer"].get("enumerate") for site in guide)
+    nesting = max(nesting, program.plate_nesting or 0)
+    return replace(program, plate_nesting=nesting, dice=dice)
 
 
-def _validate(program: Program, call: Call, seed: int, validate: bool) -> None:
+def _validated(program: Program, call: Call) -> Program:
+    """Validate a draw, and have every later one check the supports that validation does."""
+    bounded: set[str] = set()
+    with suppress(NonFiniteError):  # the first step will say why
+        _persist(lambda seed: _validate(program, call, seed, bounded))
+    return replace(program, terms=Terms(frozenset(bounded)))
+
+
+def _validate(program: Program, call: Call, seed: int, bounded: set[str]) -> None:
+    """Raise `ModelError` for what validation refuses, or `NonFiniteError` if only a draw is bad.
+
+    The sites whose support it checks are added to ``bounded``.
+    """
     seed_everything(seed)
     draw = _draw(program, seed)
-    traces = draw.traces(call)
-    leaves = [leaf for leaf in draw.parameters.values() if leaf.requires_grad]
-    if problem := blame(traces, call, leaves, program.check_data):
-        raise NonFiniteError(problem)
-    if validate:
-        seed_everything(seed)
+    try:
         with unobserved(validate=True):
-            check_densities(_draw(program, seed).traces(call))
+            pair = draw.pair(call)
+            bounded.update(name for name, site in pair.model.sites.items() if is_checked(site))
+            check_densities(pair, math.inf)
             if program.plate_nesting is not None:
-                _draw(program, seed).loss(call)
+                _validate_enumeration(program, call, seed)
+    except ValueError as error:
+        seed_everything(seed)
+        pair = _draw(program, seed).pair(call)
+        if problem := blame(pair, call, [], Terms(frozenset(bounded))):
+            raise NonFiniteError(problem) from error
+        names = [*pair.guide.sites, *pair.model.sites]
+        if isinstance(error, ModelError) or draw.reached >= len(names):
+            raise
+        raise ModelError(f"Site {names[draw.reached]!r} is invalid: {reason_of(error)}.") from error
+
+
+def _validate_enumeration(program: Program, call: Call, seed: int) -> None:
+    draw, nesting = _draw(program, seed), program.plate_nesting
+    if program.dice or nesting is None:
+        draw.loss(call)
+        return
+    with draw.running():
+        check_densities(run_pair(program.model, program.guide, call, nesting), nesting)
 
 
 def _measure(
@@ -133,18 +235,16 @@ def _measure(
         return saved.detach()
 
     seed_everything(seed)
-    watch, first_node = (
-        Watch(program.model, program.guide, *call.others),
-        torch.autograd._get_sequence_nr(),
-    )
-    draw = _draw(program, seed)
+    watch = Watch(program.model, program.guide, *call.others, tensors=False)
+    draw, first_node = _draw(program, seed, True), torch.autograd._get_sequence_nr()
     with torch.autograd.graph.saved_tensors_hooks(count, lambda saved: saved):
         loss = draw.loss(call)
     changed = watch.change()
 
     nodes = ancestors([loss])
-    named = {name: x for name, x in {**earlier, **draw.parameters}.items() if x.requires_grad}
-    parameters = Parameters(named, leaves_of(nodes))
+    parameters = Parameters({**earlier, **draw.parameters}, leaves_of(nodes))
+    parameters.used = set(map(id, leaves_of(nodes)))
+    parameters.sparse = set(map(id, sparse_leaves(nodes)))
     moving = set(map(id, leaves_of(ancestors(draw.smooth().values()))))
     unseen = parameters.join([torch.full_like(x, id(x) not in moving) for x in parameters.leaves])
     per_draw = sum(kept) + 16 * draw.feed.found.width
@@ -157,6 +257,9 @@ def _measure(
         unseen=unseen.nonzero()[:, 0],
         scored=not all(getattr(x["fn"], "has_rsample", False) for x in draw.drawn.values()),
         chunk=2 ** min(12, max(0, fitting.bit_length() - 1)),
+        scratch=watch.scratch,
+        modules=watch.modules,
+        stateful=changed,
     )
     if any(node._sequence_nr() < first_node for node in nodes):
         result.no_coupling = result.no_vmap = (
@@ -164,8 +267,9 @@ def _measure(
         )
     elif changed and watch.is_generator(changed):
         result.no_vmap = f"the program draws from {changed}, which vmap would do once for all draws"
-    elif changed:
-        result.no_replay = f"the program changes Python state as it runs ({changed})"
+    elif parameters.sparse:
+        result.no_vmap = "a parameter has a sparse gradient"
+    result.no_replay = result.no_vmap
     return result
 
 

@@ -1,53 +1,34 @@
-"""Adds up the log-densities of a run's sites."""
+"""A run's log-density as terms: one for each site, added up in all or row by row."""
 
 import operator
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..errors import ModelError
 from .enumeration import sum_out
+from .feed import Stale
 from .sites import Message, Run, is_deterministic
-
-
-def fill_masked(msg: Message) -> Tensor:
-    """Return a site's value with a harmless one under its mask, where NaN may stand."""
-    fn, value = msg["fn"], msg["value"]
-    masks = [(msg["mask"], fn.event_dim)]
-    while fn is not None:
-        if isinstance(fn, MaskedDistribution):
-            masks.append((fn._mask, fn.event_dim))
-        fn = getattr(fn, "base_dist", None)
-    for mask, event_dim in masks:
-        if isinstance(mask, Tensor) and mask.any():
-            keep, value = torch.broadcast_tensors(mask[(..., *[None] * event_dim)], value)
-            rows = keep.reshape(-1, *value.shape[value.dim() - event_dim :])
-            first = int(rows.reshape(len(rows), -1)[:, 0].int().argmax())
-            value = torch.where(keep, value, value.reshape(rows.shape)[first])
-    return value
+from .supports import fill_masked, in_support
 
 
 @dataclass(frozen=True)
 class Terms:
-    """The sites whose log-density needs more than ``log_prob``."""
+    """Gives each site's log-density. Its fields name the sites that need more than ``log_prob``."""
 
     bounded: frozenset[str] = frozenset()
-    """Observed sites whose support depends on a latent, and so must be checked on each draw."""
-    gaps: frozenset[str] = frozenset()
-    """Observed sites with a mask, under which their values may be anything."""
+    """Sites whose value may leave their support, where the density is then zero."""
     padding: frozenset[str] = frozenset()
     """Latent sites whose masked elements affect nothing. These keep their prior."""
 
     def mask(self, msg: Message) -> Tensor | bool | None:
-        """Return the mask that applies to a site."""
-        return None if msg["name"] in self.padding else msg["mask"]
+        """Return the mask that applies to a site. Summing over an enumerated one must give 1."""
+        summed = msg["infer"].get("_enumerate_dim") is not None
+        return None if summed or msg["name"] in self.padding else msg["mask"]
 
     def of(self, run: Run) -> dict[str, Tensor]:
         """Return the `log_prob` of each site that has one."""
@@ -56,29 +37,26 @@ class Terms:
 
     def log_prob(self, msg: Message) -> Tensor:
         """Return a site's log-density, masked but not scaled, element by element."""
-        name, fn = msg["name"], msg["fn"]
-        value = fill_masked(msg) if name in self.gaps else msg["value"]
-        with naming(msg, value):
-            result = fn.log_prob(value, *msg["args"], **msg["kwargs"])
-        if name in self.bounded:
-            result = torch.where(fn.support.check(value), result, -torch.inf)
+        value = fill_masked(msg) if msg["is_observed"] else msg["value"]
+        try:
+            result = msg["fn"].log_prob(value, *msg["args"], **msg["kwargs"])
+        except ValueError as error:
+            raise _invalid(msg, value, error) from error
+        if msg["name"] in self.bounded:
+            result = torch.where(in_support(msg["fn"], value), result, -torch.inf)
         return scale_and_mask(result, mask=self.mask(msg))
 
 
-@contextmanager
-def naming(msg: Message, value: Tensor) -> Iterator[None]:
+def _invalid(msg: Message, value: Tensor, error: ValueError) -> ModelError:
     """Add the site's name, and the first value at fault, to an error from its distribution."""
-    try:
-        yield
-    except ValueError as error:
-        reason = f"{reason_of(error)}. Check the data and shapes."
-        if "within the support" in reason and not (inside := msg["fn"].support.check(value)).all():
-            index = (~inside).nonzero()[0].tolist()
-            reason = (
-                f"the value{f' at index {index}' if index else ''} is NaN or outside its support, "
-                f"{msg['fn'].support}. Correct it, or hide missing entries with poutine.mask."
-            )
-        raise ModelError(f"At the site {msg['name']!r}: {reason}") from error
+    reason = f"{reason_of(error)}. Check the data and shapes."
+    if "within the support" in reason and not (inside := msg["fn"].support.check(value)).all():
+        index = (~inside).nonzero()[0].tolist()
+        reason = (
+            f"the value{f' at index {index}' if index else ''} is NaN or outside its support, "
+            f"{msg['fn'].support}. Correct it, or hide missing entries with poutine.mask."
+        )
+    return ModelError(f"At the site {msg['name']!r}: {reason}")
 
 
 def reason_of(error: Exception) -> str:
@@ -101,3 +79,26 @@ def totals(run: Run, terms: dict[str, Tensor], nesting: int | None) -> tuple[Any
             term = term if isinstance(scale, int | float) and scale == 1 else scale * term
             (prior if name in run.free else likelihood).append(term.sum() if term.dim() else term)
     return reduce(operator.add, prior or [0]), reduce(operator.add, likelihood or [0])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a vectorised plate that a run holds."""
+
+    name: str
+    dim: int
+    count: int  # in one run
+    size: int  # in all
+
+    def hold(self, msg: Message) -> bool:
+        """Tell whether a site is in the plate."""
+        return any(f.name == self.name and f.vectorized for f in msg["cond_indep_stack"])
+
+    def terms(self, msg: Message, term: Tensor) -> Tensor:
+        """Add up the term of a site in the plate to one number for each row."""
+        if not self.hold(msg):
+            raise Stale(f"site {msg['name']!r} has appeared outside plate {self.name!r}")
+        term = term.reshape((1,) * max(0, -self.dim - term.ndim) + term.shape).movedim(self.dim, 0)
+        if len(term) not in (1, self.count):
+            raise Stale(f"the size of plate {self.name!r} has changed")
+        return term.reshape(len(term), -1).sum(1).expand(self.count)

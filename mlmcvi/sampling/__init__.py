@@ -1,10 +1,7 @@
 """Moves that leave a target invariant, and weighted draws."""
 
-from .chains import chain_diagnostics, relative_errors
 from .crank_nicolson import CrankNicolson
-from .hamiltonian import Hamiltonian
-from .kernel import Kernel, State, Target, Transition, metropolis
-from .metric import Metric
+from .kernel import Kernel, State
 from .weights import (
     COLLAPSE,
     check_collapse,
@@ -20,21 +17,14 @@ from .weights import (
 __all__ = [
     "COLLAPSE",
     "CrankNicolson",
-    "Hamiltonian",
     "Kernel",
-    "Metric",
     "State",
-    "Target",
-    "Transition",
-    "chain_diagnostics",
     "check_collapse",
     "check_density",
     "effective_size",
     "log_mean_weight",
-    "metropolis",
     "next_temperature",
     "normalised",
-    "relative_errors",
     "resample",
     "weighted_mean",
 ]

@@ -1,6 +1,5 @@
-"""The arguments of each step of a run, with a way back to the last audited step."""
+"""The arguments of each step of a run."""
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,37 +10,22 @@ _MOST_BATCHES = 4096
 
 
 class Batches:
-    """Cycles through ``source``, and keeps what it has handed out since the last `forget`."""
+    """Cycles through ``source``. An iterator is kept for its next round, if it is small enough."""
 
     def __init__(self, source: Iterable[Any], kwargs: Mapping[str, Any]) -> None:
         if not isinstance(source, Iterable):
             raise TypeError(f"batches must be an iterable of argument tuples, not {source!r}.")
         self._calls = _cycle(source, kwargs)
-        self._again: deque[Call] = deque()
-        self._given = _Bounded()
-
-    @property
-    def full(self) -> bool:
-        """Whether so much is kept that it is time for an audit."""
-        return self._given.full
+        self._peeked: Call | None = None
 
     def next(self) -> Call:
-        call = self._again.popleft() if self._again else next(self._calls)
-        self._given.add(call)
+        call, self._peeked = self.peek(), None
         return call
 
     def peek(self) -> Call:
         """Return what `next` will."""
-        if not self._again:
-            self._again.append(next(self._calls))
-        return self._again[0]
-
-    def forget(self) -> None:
-        self._given = _Bounded()
-
-    def rewind(self) -> None:
-        self._again.extendleft(reversed(self._given.calls))
-        self.forget()
+        self._peeked = self._peeked or next(self._calls)
+        return self._peeked
 
 
 class _Bounded:

@@ -1,56 +1,56 @@
-"""The loop behind `SVI.run`: it schedules audits, and goes back when one fails."""
+"""The loop behind `SVI.run`."""
 
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from ..elbo import Estimate, Estimator
-from ..engine import Fused, Outdated, StepContext, fuse
+from ..engine import Fused, Ranks, StepContext, fuse
 from ..program import Call, Parameters, Survey
 from ..progress import progress_bar
-from . import saving
+from ..tracing import Outlook
 from .batches import Batches
 from .history import History
-
-if TYPE_CHECKING:
-    from .svi import SVI
+from .stepper import Stepper
 
 _REFRESH_SECONDS = 0.2
 
 
 class Runner:
-    """One call of `SVI.run`. ``source`` is the fixed arguments, or the batches."""
+    """One call of `SVI.run`. ``source`` is the fixed arguments, or the batches.
+
+    Args:
+        checkpoint: A function that saves, and the steps between its calls.
+    """
 
     def __init__(
         self,
-        svi: "SVI",
+        svi: Stepper,
         model: Callable[..., Any],
         source: Call | Batches,
-        run: StepContext,
+        ranks: Ranks | None,
         callback: Callable[[int, float], Any] | None,
-        checkpoint: tuple[Any, int] | None,
+        checkpoint: tuple[Callable[[], None], int] | None,
         average: bool,
     ) -> None:
-        self._svi, self._model, self._source, self._run = svi, model, source, run
+        self._svi, self._model, self._source, self._ranks = svi, model, source, ranks
         self._callback, self._checkpoint, self._average = callback, checkpoint, average
         self.history = History()
+        self._seal = object() if callback is None and isinstance(source, Call) else None
         self._fused: Fused | None = None
         self._fusing: Survey | None = None
         self._mean: tuple[Parameters, int, Tensor] | None = None  # over this many steps
-        self._verified: tuple[saving.Tree, int, Any] | None = None
         self._interrupted = False
         self._began = time.perf_counter()
         self._start = svi.evaluations, svi.skipped
-        if callback is None:
-            run.fuse = self._fuse
 
-    def go(self, progress: bool) -> None:
-        total, losses, shown = self._run.steps_left, self.history.losses, 0.0
+    def go(self, total: int, progress: bool) -> None:
+        losses, shown = self.history.losses, 0.0
         with progress_bar(total, progress) as bar, self._interrupts_deferred():
             try:
                 while len(losses) < total and self._step(total - len(losses)):
@@ -70,39 +70,25 @@ class Runner:
             raise KeyboardInterrupt
 
     def _step(self, left: int) -> bool:
-        """Take a step, or go back to the last audited one. Return whether to go on."""
-        svi, run, source, history = self._svi, self._run, self._source, self.history
-        batches = source if isinstance(source, Batches) else None
-        call: Any = batches.next() if batches else source
-        number, last = svi.steps + 1, left == 1 or self._interrupted
-        saves = self._checkpoint is not None and number % self._checkpoint[1] == 0
-        due = not history.losses or number & (number - 1) == 0 or bool(batches and batches.full)
-        if run.ranks:
-            due, last = run.ranks.any(due, last)
-        run.steps_left, run.audit = left, due or last or saves
-        if self._fused and batches:  # the code that makes batches may read or set parameters
-            self._fused.theta = self._fused.parameters.read()
-        try:
-            found = svi._advance(self._model, call, run)
-        except Outdated:
-            self._go_back()
-            if not isinstance(svi.elbo, Estimator) or svi.elbo.backend != "auto":
-                raise
-            return True
-        if self._fused and batches:
-            self._fused.parameters.write(self._fused.theta)
-        self._note(
-            found,
-            found.loss,
-            svi.evaluations - self._start[0],
-            self._fused.theta if self._fused else None,
-        )
+        """Take a step, and any that can follow it faster. Return whether to go on."""
+        svi, ranks, source = self._svi, self._ranks, self._source
+        call = source.next() if isinstance(source, Batches) else source
+        last = left == 1 or self._interrupted
+        if ranks:
+            (last,) = ranks.any(last)
+        context = StepContext(Outlook(left, self._seal), self._fuse(call), ranks)
+        found = svi._advance(self._model, call, context)
+        self._note(found, found.loss, svi.evaluations - self._start[0], None)
+        saves = self._checkpoint and svi.steps % self._checkpoint[1] == 0
+        if (last or saves) and isinstance(svi.elbo, Estimator):
+            svi.elbo.audit()
         if self._callback is not None:
-            stop = self._callback(len(history) - 1, found.loss) is True
-            last |= run.ranks.any(stop)[0] if run.ranks else stop
-        if run.audit:
-            self._mark_verified(saves or last)
-        if self._fused and run.fixed and not (last or run.ranks or found.problem):
+            stop = self._callback(len(self.history) - 1, found.loss) is True
+            last |= ranks.any(stop)[0] if ranks else stop
+        if self._checkpoint and (saves or last) and not (ranks and ranks.rank):
+            self._give_back()
+            self._checkpoint[0]()
+        if found.stepped and self._seal and not (last or ranks):
             self._repeat(found, left - 2)
         return not last
 
@@ -112,12 +98,11 @@ class Runner:
         most = min(most, 2 ** svi.steps.bit_length() - 1 - svi.steps)
         if self._checkpoint:
             most = min(most, (-1 - svi.steps) % self._checkpoint[1])
-        counts, deadline = history.evaluations, history.seconds[-1] + _REFRESH_SECONDS
-        cost = counts[-1] - (counts[-2] if len(counts) > 1 else 0)
+        deadline = history.seconds[-1] + _REFRESH_SECONDS
 
         def each(loss: float, theta: Tensor) -> bool:
             svi.steps += 1
-            self._note(found, loss, counts[-1] + cost, theta)
+            self._note(found, loss, svi.elbo.evaluations - self._start[0], theta)
             return history.seconds[-1] < deadline and not self._interrupted
 
         svi.elbo.repeat(most, self._fused, each)
@@ -131,38 +116,24 @@ class Runner:
         if self._average:
             self._add_to_mean(like.parameters, like.parameters.read() if theta is None else theta)
 
-    def _fuse(self, survey: Survey) -> Fused | None:
-        if survey is not self._fusing:
+    def _fuse(self, call: Call) -> Fused | None:
+        """Return the optimiser as flat arithmetic, unless a callback could change it."""
+        svi = self._svi
+        if self._callback is not None or not isinstance(svi.elbo, Estimator):
+            return None
+        with svi._watching():
+            survey = svi.elbo.survey(self._model, svi.guide, call)
+        if survey is not self._fusing and not survey.borrowed:
             # Pyro steps only the parameters that a draw uses, which may vary if it branches.
-            same = self._fused and self._fused.parameters.ids == survey.parameters.ids
-            if survey.no_vmap or not same:
+            if survey.no_vmap or not (self._fused and self._fused.suits(survey.parameters)):
                 self._give_back()
-                self._fused = None if survey.no_vmap else fuse(self._svi.optim, survey.parameters)
+                self._fused = None if survey.no_vmap else fuse(svi.optim, survey.parameters)
             self._fusing = survey
         return self._fused
 
     def _give_back(self) -> None:
         if self._fused:
             self._fused.give_back()
-
-    def _mark_verified(self, save: bool) -> None:
-        self._give_back()
-        self._verified = saving.capture(self._svi), len(self.history), self._mean
-        if isinstance(self._source, Batches):
-            self._source.forget()
-        if save and self._checkpoint and not (self._run.ranks and self._run.ranks.rank):
-            self._svi.save(self._checkpoint[0])
-
-    def _go_back(self) -> None:
-        if isinstance(self._source, Batches):
-            self._source.rewind()
-        if self._verified is not None:
-            tree, length, self._mean = self._verified
-            self._fused = self._fusing = None
-            saving.apply(self._svi, tree, self._svi._named)
-            history = self.history
-            for column in (history.losses, history.draws, history.evaluations, history.seconds):
-                del column[length:]
 
     def _add_to_mean(self, parameters: Parameters, theta: Tensor) -> None:
         if self._mean is None or self._mean[0].ids != parameters.ids:

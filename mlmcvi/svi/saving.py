@@ -2,25 +2,23 @@
 
 import copy
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyro
 import torch
 from torch import Tensor
 
-from ..elbo import Estimator
-from ..engine import Engine, optimiser_kind, optimiser_state, set_optimiser_state
+from ..elbo import Estimator, MCTraceELBO
+from ..engine import optimiser_kind, optimiser_state, set_optimiser_state
 from ..errors import CheckpointError, MlmcviWarning
-from ..program import Call, Program, Survey, store_parameter, stored_constraint, stored_leaf
+from ..program import Call, Survey, store_parameter, stored_constraint, stored_leaf
 from ..tracing import Watch
-
-if TYPE_CHECKING:
-    from .svi import SVI
+from .stepper import Stepper
 
 Tree = dict[str, Any]
 
 
-def capture(svi: "SVI") -> Tree:
+def capture(svi: Stepper) -> Tree:
     """Return a copy of everything that the next step depends on."""
     named = svi._named
     generators = [torch.get_rng_state()]
@@ -37,7 +35,7 @@ def capture(svi: "SVI") -> Tree:
     }
 
 
-def apply(svi: "SVI", tree: Tree, named: dict[str, Tensor]) -> None:
+def apply(svi: Stepper, tree: Tree, named: dict[str, Tensor]) -> None:
     """Undo `capture`, given the leaves that the tree's parameters belong in."""
     with torch.no_grad():
         for name, leaf in named.items():
@@ -48,7 +46,7 @@ def apply(svi: "SVI", tree: Tree, named: dict[str, Tensor]) -> None:
     _apply_progress(svi, tree)
 
 
-def _apply_progress(svi: "SVI", tree: Tree) -> None:
+def _apply_progress(svi: Stepper, tree: Tree) -> None:
     if isinstance(svi.elbo, Estimator):
         svi.elbo.load_state_dict(tree["estimator"])
     svi.steps, svi.skipped = tree["steps"]
@@ -57,14 +55,14 @@ def _apply_progress(svi: "SVI", tree: Tree) -> None:
         torch.cuda.set_rng_state(state, device)
 
 
-def _kinds(svi: "SVI") -> dict[str, str]:
+def _kinds(svi: Stepper) -> dict[str, str]:
     return {"loss": type(svi.elbo).__name__, "optimiser": optimiser_kind(svi.optim)}
 
 
-def survey_of(svi: "SVI", call: Call) -> Survey:
+def survey_of(svi: Stepper, call: Call) -> Survey:
     """Run the program, which creates its parameters, without advancing anything."""
     with svi._buffers.watching():
-        return Engine(Program(svi.model, svi.guide)).attempt(call, lambda survey: survey)
+        return MCTraceELBO().survey(svi.model, svi.guide, call)
 
 
 class Restoration:
@@ -74,7 +72,7 @@ class Restoration:
     Until they come, `preview` makes the saved values visible in Pyro's store.
     """
 
-    def __init__(self, svi: "SVI", tree: Tree, path: Any) -> None:
+    def __init__(self, svi: Stepper, tree: Tree, path: Any) -> None:
         self.svi, self.tree, self._path = svi, tree, path
         self._before: Tree | None = None
         self._added: dict[str, Tensor] = {}
@@ -109,7 +107,7 @@ class Restoration:
         survey = survey_of(self.svi, call)
         named, saved = dict(survey.parameters.named), self.tree["parameters"]
         # One survey of a program that branches need not meet all of its parameters.
-        varies = (survey.no_vmap or survey.no_replay) and named.keys() & saved.keys()
+        varies = (survey.no_vmap or survey.stateful) and named.keys() & saved.keys()
         if named.keys() != saved.keys() and not varies:
             name = min(named.keys() ^ saved.keys())
             owner = "the file" if name in saved else "this program"

@@ -1,32 +1,27 @@
 """`SVI`: Pyro's interface, with a fast loop and checkpoints."""
 
-import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pyro
-import torch
-from pyro import poutine
-from torch import Tensor
-
 from .. import checkpoint as files
-from ..elbo import MAX_SKIPS_IN_A_ROW, Estimate, Estimator, SampledELBO
-from ..engine import Ranks, StepContext, join_job
-from ..errors import CheckpointError, NonFiniteError, check_int
-from ..program import Call, Parameters
-from ..tracing import Buffers
+from ..elbo import SampledELBO
+from ..engine import Ranks, join_job
+from ..errors import CheckpointError, MlmcviWarning, check_int
+from ..program import Call
 from . import saving
 from .batches import Batches
 from .history import History
 from .runner import Runner
+from .stepper import Stepper
 
 FilePath = str | os.PathLike[str]
 
 
-class SVI:
+class SVI(Stepper):
     """Stochastic variational inference, called like ``pyro.infer.SVI``.
 
     A step whose loss or gradient is not finite is skipped: it changes neither the parameters, the
@@ -40,6 +35,7 @@ class SVI:
         loss_and_grads: As in Pyro, for a ``loss`` that is a plain function.
 
     Attributes:
+        evaluations: Single-draw gradient evaluations so far.
         steps: The steps taken so far, skipped ones included.
         skipped: The steps skipped so far.
         history: The `History` of the latest `run`, also after an interrupt or an error.
@@ -53,33 +49,13 @@ class SVI:
         loss: Any,
         loss_and_grads: Callable[..., Any] | None = None,
     ) -> None:
-        for name, given in {"model": model, "guide": guide, "loss": loss}.items():
-            if not callable(given) or isinstance(given, type):
-                raise TypeError(f"{name} must be a function or an instance, but it is {given!r}.")
-        if not isinstance(optim, pyro.optim.PyroOptim):
-            raise TypeError(f'optim must be like pyro.optim.Adam({{"lr": 0.01}}), not {optim!r}.')
-        self.model, self.guide, self.optim, self.elbo = model, guide, optim, loss
-        self.steps = self.skipped = 0
+        super().__init__(model, guide, optim, loss, loss_and_grads)
         self.history = History()
-        self._stock = None
-        if not isinstance(loss, Estimator):
-            self._stock = pyro.infer.SVI(model, guide, optim, loss, loss_and_grads)
-        self._named: dict[str, Tensor] = {}
-        self._buffers = Buffers(model, guide)
-        self._last_call: Call | None = None
         self._restoration: saving.Restoration | None = None
-        self._skipped_in_a_row = 0
-
-    @property
-    def evaluations(self) -> int:
-        """Single-draw gradient evaluations so far."""
-        if isinstance(self.elbo, Estimator):
-            return self.elbo.evaluations
-        return self.steps * int(getattr(self.elbo, "num_particles", 1))
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take one step with these arguments for the model and guide, and return the loss."""
-        return self._advance(self.model, self._meet(Call(args, kwargs)), None).loss
+        return self._advance(self.model, self._meet(Call(args, kwargs))).loss
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
         """Estimate the loss without taking a step or advancing the estimator."""
@@ -113,18 +89,14 @@ class SVI:
                 arguments), such as a DataLoader. It is cycled. The model scales its own plates.
             progress: Show a progress bar.
             callback: Called as ``callback(index, loss)`` after each step; returning True stops the
-                run. It could change anything, so with ``backend="auto"`` nothing is replayed.
+                run. It is the place to advance a learning-rate scheduler.
             average: Also compute the mean of the iterates, as `History.average`.
             checkpoint: A file to `save` to, every ``checkpoint_every`` steps and at the end.
             checkpoint_every: See ``checkpoint``.
             split: Under ``torchrun``, what the processes share out: ``"draws"``, or the name of a
                 plate of data rows. It has no effect in a single process.
         """
-        run = StepContext(
-            check_int("num_steps", num_steps, 0),
-            callback is None,
-            batches is None and callback is None,
-        )
+        num_steps = check_int("num_steps", num_steps, 0)
         check_int("checkpoint_every", checkpoint_every)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of (index, loss), not {callback!r}.")
@@ -135,15 +107,22 @@ class SVI:
         source: Call | Batches = Call(args, model_kwargs)
         if batches is not None:
             source = Batches(batches, model_kwargs or {})
-        model, run.ranks = self.model, join_job(split)
-        if self._restoration or run.ranks or batches is None:
+        model, ranks = self.model, join_job(split)
+        if self._restoration or ranks or batches is None:
             call = self._meet(source if isinstance(source, Call) else source.peek())
-            if run.ranks:
-                model, source = self._share(run.ranks, call, source)
-        saves = None if checkpoint is None else (checkpoint, checkpoint_every)
-        runner = Runner(self, model, source, run, callback, saves, average)
+            if ranks:
+                model, source = self._share(ranks, call, source)
+        saves = None if checkpoint is None else (partial(self.save, checkpoint), checkpoint_every)
+        runner = Runner(self, model, source, ranks, callback, saves, average)
         self.history = runner.history
-        runner.go(progress and not (run.ranks and run.ranks.rank))
+        runner.go(num_steps, progress and not (ranks and ranks.rank))
+        if callback is None and num_steps > 1 and _never_advanced(self.optim):
+            warnings.warn(
+                "run does not advance a learning-rate scheduler, as Pyro's step does not. Pass "
+                "callback=lambda step, loss: optim.step(), or call optim.step() between runs.",
+                MlmcviWarning,
+                stacklevel=2,
+            )
         return self.history
 
     def save(self, path: FilePath) -> None:
@@ -201,53 +180,6 @@ class SVI:
         parameters.write(job.first(parameters.read()))
         return job.shard(self.model, self.guide, call) if source is call else (self.model, source)
 
-    def _advance(self, model: Callable[..., Any], call: Call, run: StepContext | None) -> Estimate:
-        before = self.elbo.skipped if self._stock is None else 0
-        try:
-            with self._buffers.watching() if self._last_call is None else nullcontext():
-                if self._stock:
-                    found = self._stock_estimate(call)
-                else:
-                    found = self.elbo.estimate(model, self.guide, call, run)
-        except NonFiniteError:
-            self.skipped += self.elbo.skipped - before if self._stock is None else 1
-            raise
-        self.steps += 1
-        self._last_call = call
-        self._named.update(found.parameters.named)
-        if found.problem is not None:
-            self.skipped += 1
-        elif found.names:
-            if found.gradient is not None:
-                found.parameters.accumulate(found.gradient)
-            leaves = [found.parameters.named[name] for name in found.names]
-            self.optim(leaves)
-            pyro.infer.util.zero_grads(leaves)
-        return found
 
-    def _stock_estimate(self, call: Call) -> Estimate:
-        """Run one of Pyro's own losses, which leaves its gradient in ``.grad``."""
-        stock: Any = self._stock
-        with poutine.trace(param_only=True) as seen:
-            loss = stock.loss_and_grads(self.model, self.guide, *call.args, **call.kwargs)
-        loss = float(torch.as_tensor(loss[0] if isinstance(loss, tuple) else loss).detach())
-        parameters = Parameters(
-            {n: x["value"].unconstrained() for n, x in seen.trace.nodes.items()}
-        )
-        bad = [
-            n
-            for n, x in parameters.named.items()
-            if x.grad is not None and not x.grad.isfinite().all()
-        ]
-        problem = f"the gradient of {bad[0]!r} is not finite" if bad else None
-        if problem is None and not math.isfinite(loss):
-            problem = f"the loss is {loss}"
-        self._skipped_in_a_row = self._skipped_in_a_row + 1 if problem else 0
-        if problem:
-            pyro.infer.util.zero_grads(parameters.leaves)
-            if self._skipped_in_a_row % MAX_SKIPS_IN_A_ROW == 0:
-                raise NonFiniteError(
-                    f"{MAX_SKIPS_IN_A_ROW} steps in a row were skipped: {problem}."
-                )
-        draws = getattr(self.elbo, "num_particles", 1)
-        return Estimate(parameters, loss, None, list(parameters.named), draws, problem)
+def _never_advanced(optim: Any) -> bool:
+    return any(getattr(x, "last_epoch", None) == 0 for x in optim.optim_objs.values())

@@ -1,24 +1,49 @@
 """Maps, records, guards, audits and compiles any torch function. Nothing here needs Pyro."""
 
-from .batchable import BatchedWrites, DetachedData
+from .autograd import ancestors, has_hooks, leaves_of, sparse_leaves, without_hooks
+from .batchable import Batchable, DetachedData, for_each_draw
 from .buffers import Buffers, buffers_kept
-from .compiled import Uncompilable, compile_graph
+from .compiled import Uncompilable
 from .graph import Graph, agree, record
+from .layers import RECURRENT_LAYERS
+from .mapping import Values, first_tensor, map_rows, take_rows
 from .recorder import Unrecordable, interpret, trace
+from .replay import PATIENCE, SEALED, UNKNOWN, Outlook, Replay
+from .substitution import redirected, swapped
 from .watch import Watch
+from .work import Work, count_work
 
 __all__ = [
-    "BatchedWrites",
+    "PATIENCE",
+    "RECURRENT_LAYERS",
+    "SEALED",
+    "UNKNOWN",
+    "Batchable",
     "Buffers",
     "DetachedData",
     "Graph",
+    "Outlook",
+    "Replay",
     "Uncompilable",
     "Unrecordable",
+    "Values",
     "Watch",
+    "Work",
     "agree",
+    "ancestors",
     "buffers_kept",
-    "compile_graph",
+    "count_work",
+    "first_tensor",
+    "for_each_draw",
+    "has_hooks",
     "interpret",
+    "leaves_of",
+    "map_rows",
     "record",
+    "redirected",
+    "sparse_leaves",
+    "swapped",
+    "take_rows",
     "trace",
+    "without_hooks",
 ]

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .layers import RECURRENT_CELLS, RECURRENT_LAYERS
+
 _KINDS = ("zeros", "ones", "empty", "full")
 _MAKERS = {
     *(getattr(torch, name) for kind in _KINDS for name in (kind, f"{kind}_like")),
@@ -13,6 +15,7 @@ _MAKERS = {
     *(torch.eye, torch.tensor, torch.clone, Tensor.clone, Tensor.repeat),
 }
 _GET_DATA = vars(torch._C.TensorBase)["data"].__get__
+_UNROLLED = RECURRENT_LAYERS | RECURRENT_CELLS
 
 
 class DetachedData(TorchFunctionMode):
@@ -22,14 +25,14 @@ class DetachedData(TorchFunctionMode):
         return args[0].detach() if func == _GET_DATA else func(*args, **(kwargs or {}))
 
 
-class BatchedWrites(DetachedData):
-    """Lets a program write its draws into tensors that it has made, as in ``x[t] = z``.
+class Batchable(DetachedData):
+    """Also unrolls recurrent layers, and does ``x[mask] = number`` without counting the mask.
 
-    Every new floating-point tensor gets a copy for each of the draws in the batched ``row``, and
-    ``x[mask] = number``, as in Multinomial's density, is done without counting the mask.
+    Given a batched ``row``, it lets a function write its draws into tensors that it has made, as
+    in ``x[t] = z``: every new floating-point tensor gets a copy for each draw.
     """
 
-    def __init__(self, row: Tensor) -> None:
+    def __init__(self, row: Tensor | None = None) -> None:
         super().__init__()
         self._row = row
 
@@ -38,10 +41,19 @@ class BatchedWrites(DetachedData):
             x, mask, number = args
             x.masked_fill_(mask[(..., *[None] * (x.dim() - mask.dim()))], number)
             return None
-        made = super().__torch_function__(func, types, args, kwargs)
-        if func is Tensor.new or (func in _MAKERS and made.is_floating_point()):
-            return made + self._row.new_zeros((), dtype=made.dtype, device=made.device)
+        made = _UNROLLED[func](*args) if func in _UNROLLED and not kwargs else NotImplemented
+        if made is NotImplemented:
+            made = super().__torch_function__(func, types, args, kwargs)
+        if self._row is not None and (
+            func is Tensor.new or (func in _MAKERS and made.is_floating_point())
+        ):
+            return for_each_draw(made, self._row)
         return made
+
+
+def for_each_draw(x: Tensor, row: Tensor) -> Tensor:
+    """Return a copy of ``x`` that is batched as ``row`` is, and so can be written to."""
+    return x + row.new_zeros((), dtype=x.dtype, device=x.device)
 
 
 def _is_masked_fill(x: Tensor, index: Any, value: Any) -> bool:

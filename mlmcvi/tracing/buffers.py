@@ -22,6 +22,11 @@ class Buffers:
             if isinstance(module := getattr(program, "__self__", program), nn.Module):
                 self._add(str(index), module)
 
+    @property
+    def modules(self) -> list[nn.Module]:
+        """The modules met so far, and all their parts."""
+        return list(self._seen.values())
+
     @contextmanager
     def watching(self, found: Callable[[Tensor], Any] = lambda _: None) -> Iterator[None]:
         """Note the modules that the block calls. ``found`` gets each new buffer before its use."""
@@ -57,17 +62,23 @@ class Buffers:
 
 
 @contextmanager
-def buffers_kept(*programs: Any) -> Iterator[Callable[[], None]]:
-    """Undo the block's changes to buffers. It yields a function that undoes those so far."""
+def buffers_kept(*programs: Any) -> Iterator[Callable[[], list[Tensor]]]:
+    """Undo the block's changes to buffers.
+
+    It yields a function that undoes those so far, and returns the buffers that running the modules
+    may change: those that did, and all running statistics.
+    """
     buffers, saved = Buffers(*programs), dict[int, tuple[Tensor, Tensor]]()
 
     def keep(buffer: Tensor) -> None:
         if id(buffer) not in saved:
             saved[id(buffer)] = buffer, buffer.detach().clone()
 
-    def undo() -> None:
-        for buffer, value in saved.values():
-            _set(buffer, value)
+    def undo() -> list[Tensor]:
+        changed = [buffer for buffer, value in saved.values() if _set(buffer, value)]
+        parts = [x for x in buffers.modules if getattr(x, "track_running_stats", False)]
+        changed += [buffer for part in parts for buffer in part.buffers(recurse=False)]
+        return list({id(x): x for x in changed if x.layout == torch.strided}.values())
 
     for buffer in buffers.named().values():
         keep(buffer)
@@ -79,8 +90,9 @@ def buffers_kept(*programs: Any) -> Iterator[Callable[[], None]]:
 
 
 @torch.no_grad()
-def _set(buffer: Tensor, value: Tensor) -> None:
+def _set(buffer: Tensor, value: Tensor) -> bool:
     """Write only a change, since a write outdates the recordings that hold the buffer."""
     dense = buffer.layout == torch.strided
-    if not (dense and torch.equal(buffer, value.to(buffer.device))):
+    if changed := not (dense and torch.equal(buffer, value.to(buffer.device))):
         buffer.copy_(value)
+    return changed

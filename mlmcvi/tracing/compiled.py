@@ -1,6 +1,7 @@
 """The ``compiled`` backend: a recorded graph turned into machine code by Inductor."""
 
 import ast
+import contextlib
 import functools
 import inspect
 import os
@@ -14,7 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from .graph import Graph, agree
+from ..errors import brief
+from .graph import Compared, Graph, agree
 from .recorder import Function
 from .simplify import value
 
@@ -41,26 +43,31 @@ def missing_compiler() -> str | None:
     return f"no C++ compiler was found (looked for {', '.join(names)}; set CXX to name one)"
 
 
-def compile_graph(
-    graph: Graph, inputs: Sequence[Tensor], *, checked: int | None = None
-) -> Function:
+def compile_graph(graph: Graph, inputs: Sequence[Tensor], *, compared: Compared = list) -> Function:
     """Return a function that does what ``graph`` does to contiguous tensors like ``inputs``."""
     if reason := missing_compiler():
         raise Uncompilable(reason)
-    examples = [x.detach().clone(memory_format=torch.contiguous_format) for x in inputs]
+    examples = [
+        x.detach().clone(memory_format=torch.contiguous_format) for x in (*inputs, *graph.live)
+    ]
     module, constants = _lift_constants(graph.nodes)
     devices = [x.device for x in examples if x.is_cuda][:1]
     try:
         with torch.no_grad(), warnings.catch_warnings(), torch.random.fork_rng(devices):
             warnings.simplefilter("ignore")
             kernel = _inductor(module, [*examples, *constants])
-            kernel = _keep_scratch(kernel, [*examples, *constants])
             result = kernel([*examples, *constants])
+            with contextlib.suppress(Exception):  # another release may write its wrapper otherwise
+                leaner = _keep_scratch(kernel, [*examples, *constants])
+                twice = [leaner([*examples, *constants]) for _ in range(2)]
+                if all(all(map(_same, result, outputs)) for outputs in twice):
+                    kernel = leaner
     except Exception as error:  # a missing header, a read-only cache, an unsupported operator
-        summary = str(error).strip().partition("\n")[0][:200]
-        raise Uncompilable(f"Inductor failed ({type(error).__name__}: {summary})") from error
-    if not all(map(agree, graph(*examples)[:checked], result)):
+        raise Uncompilable(f"Inductor failed ({brief(error)})") from error
+    if not all(map(agree, compared(graph(*inputs)), compared(result))):
         raise Uncompilable("the compiled code gave another result than the graph")
+    if graph.live:
+        return lambda *tensors: kernel([*tensors, *map(Tensor.contiguous, graph.live), *constants])
     return lambda *tensors: kernel([*tensors, *constants])
 
 
@@ -114,6 +121,10 @@ def _keep_scratch(kernel: Any, examples: list[Tensor]) -> Any:
     storages = {x.data_ptr(): x.nbytes() for x in (scope[name].untyped_storage() for name in kept)}
     escapes = any(x.untyped_storage().data_ptr() in storages for x in call(list(examples)))
     return kernel if escapes or sum(storages.values()) > _SCRATCH_BYTES else call
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return torch.allclose(a, b, 0.0, 0.0, equal_nan=True)
 
 
 def _buffer_made(line: Any) -> tuple[str, str | None] | None:

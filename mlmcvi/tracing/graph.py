@@ -6,8 +6,8 @@
     (total,) = graph(torch.ones(3))
 """
 
-import operator
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,52 +15,106 @@ from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
 from .recorder import Function, Unrecordable, trace
-from .simplify import simplify, value
-
-__all__ = ["Graph", "Unrecordable", "record"]
+from .simplify import Changed, Simplified, simplify, value
+from .work import OPERATION, arithmetic
 
 _BINDINGS = (torch._C._VariableFunctions, torch._C.TensorBase, torch._C._nn)
 
 
-class Graph:
-    """A replay. It takes tensors of the recorded shapes and types, and tracks no gradients."""
+_MOST_FOLDED = 2**15  # elements of a tensor that is folded in, and so compared before each replay
 
-    def __init__(self, nodes: fx.Graph, captured: list[Tensor]) -> None:
-        self.nodes = nodes
-        self.seconds = sum(map(_seconds, nodes.nodes))  # a rough cost that is the same every time
-        self._replay = _generate(nodes)
-        self._captured = [(x, x._version) for x in captured if not x.is_inference()]
-        for node in nodes.nodes:
+Compared = Callable[[Any], Sequence[Tensor]]
+
+
+class Graph:
+    """A replay. It takes tensors of the recorded shapes and types, and tracks no gradients.
+
+    Attributes:
+        live: Tensors that the function reached by itself, and that each replay reads anew.
+        reads_data: Whether it suits only inputs to which it `applies`.
+        seconds: A rough cost that is the same every time.
+    """
+
+    def __init__(self, simplified: Simplified, folded: list[Tensor], by_value: bool) -> None:
+        self.nodes, guards, self.live = simplified
+        self.reads_data = guards is not None
+        self.seconds = sum(map(_seconds, self.nodes.nodes))
+        self._replay = _generate(self.nodes)
+        self._guards = None if guards is None else _generate(guards)
+        self._forms = [(x, _form(x)) for x in (*self.live, *folded)]
+        self._values = [(x, x.detach().clone()) for x in folded if by_value]
+        self._versions = [(x, x._version) for x in folded if not (by_value or x.is_inference())]
+        for node in self.nodes.nodes:
             if node.op != "get_attr":
                 node.meta.clear()
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         with torch._C._AutoDispatchBelowADInplaceOrView():
-            return list(self._replay(*inputs))
+            return list(self._replay(*inputs, *self.live))
+
+    def applies(self, *inputs: Tensor) -> bool:
+        """Tell whether Python would read from these inputs what it read from the recorded ones."""
+        if self._guards is not None:
+            try:
+                with torch._C._AutoDispatchBelowADInplaceOrView():
+                    self._guards(*inputs, *self.live)
+            except Changed:
+                return False
+        return True
 
     def stale(self) -> bool:
-        """Tell whether a tensor that was folded into the graph has since been changed in place."""
-        return any(x._version != version for x, version in self._captured)
+        """Tell whether a tensor that the graph holds has changed in a way that it cannot follow."""
+        return (
+            any(_form(x) != form for x, form in self._forms)
+            or any(x._version != version for x, version in self._versions)
+            or not all(torch.equal(*pair) for pair in self._values)
+        )
+
+    def moving(self) -> list[Tensor]:
+        """Return the tensors that another recording should not fold in, since they change."""
+        same_form = [x.shape == old.shape and x.device == old.device for x, old in self._values]
+        pairs = itertools.compress(self._values, same_form)
+        return self.live + [x for x, old in pairs if not torch.equal(x, old)]
 
 
-def record(fn: Function, inputs: Sequence[Tensor], *, checked: int | None = None) -> Graph:
+def record(
+    fn: Function,
+    inputs: Sequence[Tensor],
+    *,
+    compared: Compared = list,
+    data: int = 0,
+    live: Sequence[Tensor] | None = None,
+) -> Graph:
     """Record ``fn(*inputs)``, which returns a list of tensors and may call vmap and autograd.
 
-    Everything that ``fn`` reaches other than through its inputs becomes a constant. Raises
-    `Unrecordable` if ``fn`` draws random numbers, writes to a tensor that it did not make, or lets
-    Python or a shape depend on the values of its inputs. The first ``checked`` results (by
-    default all) are compared with those of the simplified graph.
+    Raises `Unrecordable` if ``fn`` draws random numbers, writes to a tensor that it did not make,
+    or lets Python or a shape depend on the values of its inputs.
+
+    Args:
+        compared: Picks the results that the simplified graph must reproduce.
+        data: How many of the last inputs Python may read all the same; see `Graph.applies`.
+        live: By default every tensor that ``fn`` reaches by itself is folded in, and a write
+            through ``.data`` goes unseen. Given a list, those in it and all large ones are read
+            anew by each replay, and the others are watched by value.
     """
-    recording = trace(fn, inputs)
+    traced = trace(fn, inputs)
+    held = [x for x in traced.captured if id(x) not in traced.literals]
+    unfolded = set(map(id, live or ()))
+    if live is not None:
+        unfolded |= {id(x) for x in held if x.numel() > _MOST_FOLDED or x.isnan().any()}
     with torch.no_grad():
         try:
-            nodes = simplify(recording.graph)
+            simplified = simplify(traced.graph, data, unfolded)
         except (RuntimeError, TypeError, IndexError) as error:
             raise Unrecordable(f"its graph cannot be simplified ({error})") from error
-        before, after = (_outputs(graph) for graph in (recording.graph, nodes))
-        if not all(map(agree, before[:checked], after)):
+        before, after = (compared(_outputs(graph)) for graph in (traced.graph, simplified.graph))
+        if not all(map(agree, before, after)):
             raise Unrecordable("simplifying its graph changed the result")
-        return Graph(nodes, [x for x in recording.captured if x.numel()])
+        return Graph(simplified, [x for x in held if id(x) not in unfolded], live is not None)
+
+
+def _form(x: Tensor) -> tuple[Any, ...]:
+    return x.shape, x.dtype, x.device, x.requires_grad
 
 
 def agree(a: Tensor, b: Tensor, slack: float = 0.0) -> bool:
@@ -85,9 +139,7 @@ def _outputs(graph: fx.Graph) -> list[Tensor]:
 def _seconds(node: fx.Node) -> float:
     if node.op != "call_function":
         return 0.0
-    made = value(node)
-    fills_memory = isinstance(made, Tensor) and not getattr(node.target, "is_view", False)
-    return 2e-6 + (4e-10 * made.numel() if fills_memory else 0.0)
+    return OPERATION + arithmetic(node.target, fx.node.map_arg(node.args, value), value(node))
 
 
 def _fastest(node: fx.Node) -> Any:
@@ -96,7 +148,7 @@ def _fastest(node: fx.Node) -> Any:
     The bindings cost about half as much to call as ``torch.ops``.
     """
     op: Any = node.target
-    if op is operator.getitem or op.namespace != "aten":
+    if getattr(op, "namespace", None) != "aten":
         return op
     args, kwargs = fx.node.map_arg((node.args, node.kwargs), value)
     expected = tree_leaves(value(node))

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, fx
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 aten = torch.ops.aten
 Function = Callable[..., Sequence[Tensor]]
@@ -25,19 +24,20 @@ class Unrecordable(Exception):
 
 
 @dataclass
-class Recording:
+class Traced:
     """A graph without in-place writes, whose nodes hold their values in ``meta["value"]``."""
 
     graph: fx.Graph
     captured: list[Tensor]  # tensors that the function reached other than through its inputs
+    literals: set[int]  # the ids of those that it made from Python's numbers
 
 
-def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
+def trace(fn: Function, inputs: Sequence[Tensor]) -> Traced:
     """Run ``fn(*inputs)`` once and return what it did."""
     first = _Recorder()
     first.run(fn, inputs)
     if not first.writes:
-        return Recording(first.graph, first.captured)
+        return Traced(first.graph, first.captured, first.literals)
     second = _Recorder()
     for node in first.graph.find_nodes(op="call_function", target=aten.masked_fill_.Scalar):
         node.target = _masked_fill_
@@ -50,7 +50,7 @@ def trace(fn: Function, inputs: Sequence[Tensor]) -> Recording:
         raise Unrecordable(f"an in-place write cannot be recorded ({error})") from error
     if second.writes:
         raise Unrecordable(f"it writes in place with {min(second.writes)}")
-    return Recording(second.graph, first.captured)
+    return Traced(second.graph, first.captured, first.literals)
 
 
 def _masked_fill_(x: Tensor, mask: Tensor, number: Any) -> Tensor:
@@ -75,12 +75,13 @@ def interpret(
     return list(args[0])
 
 
-def _storage(tensor: Tensor) -> int:
+def storage_of(tensor: Tensor) -> int:
+    """Identify a tensor's memory."""
     return tensor.untyped_storage()._cdata
 
 
 def _view_key(tensor: Tensor) -> tuple[Any, ...]:
-    return _storage(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
+    return storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
 
 
 class _Recorder(TorchDispatchMode):
@@ -88,6 +89,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.graph = fx.Graph()
         self.captured: list[Tensor] = []
+        self.literals: set[int] = set()
         self.writes: set[str] = set()
         self._nodes: dict[int, fx.Node] = {}
         self._views: dict[tuple[Any, ...], fx.Node] = {}
@@ -103,7 +105,7 @@ class _Recorder(TorchDispatchMode):
         copies = [x.detach().clone(memory_format=torch.contiguous_format) for x in inputs]
         for index, copy in enumerate(copies):
             self._bind(copy, self.graph.placeholder(f"input_{index}"))
-            self._outside.add(_storage(copy))
+            self._outside.add(storage_of(copy))
         with _ReadMarker(), self:
             outputs = list(fn(*copies))
         self.graph.output([self._node(output) for output in outputs])
@@ -114,8 +116,8 @@ class _Recorder(TorchDispatchMode):
             if value.layout != torch.strided:
                 raise Unrecordable("it uses sparse tensors")
             self._nodes[id(value)] = self._views[_view_key(value)] = node
-            if node.op != "get_attr" and _storage(value) not in self._outside:
-                self._inside.add(_storage(value))
+            if node.op != "get_attr" and storage_of(value) not in self._outside:
+                self._inside.add(storage_of(value))
         elif isinstance(value, list | tuple):
             for index, item in enumerate(value):
                 self._bind(item, self.graph.call_function(operator.getitem, (node, index)))
@@ -125,13 +127,13 @@ class _Recorder(TorchDispatchMode):
             return value
         if id(value) in self._nodes:
             return self._nodes[id(value)]
-        if value.layout == torch.strided and _storage(value) in self._inside:
+        if value.layout == torch.strided and storage_of(value) in self._inside:
             if _view_key(value) not in self._views:
                 raise Unrecordable("a tensor shares memory with another in a hidden way")
             return self._views[_view_key(value)]
         node = self.graph.create_node("get_attr", f"constant_{len(self.captured)}")
         self._bind(value, node)
-        self._outside.add(_storage(value))
+        self._outside.add(storage_of(value))
         self.captured.append(value)
         return node
 
@@ -139,6 +141,9 @@ class _Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if func is aten.lift_fresh.default:  # a literal, which later writes must not reach
             func = aten.clone.default
+            self.literals.add(id(args[0]))
+        if func is aten.native_batch_norm.default and args[5] and args[3] is not None:
+            raise Unrecordable("it updates running statistics that are not a module's buffers")
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unrecordable(f"it draws random numbers with {func.__name__}")
         node_args, node_kwargs = fx.node.map_aggregate((args, kwargs), self._node)
@@ -160,16 +165,19 @@ class _Recorder(TorchDispatchMode):
         for index, argument in enumerate(func._schema.arguments):
             if argument.alias_info is not None and argument.alias_info.is_write:
                 written = args[index] if index < len(args) else kwargs.get(argument.name)
-                if any(_storage(x) in self._outside for x in _tensors(written)):
+                if any(storage_of(x) in self._outside for x in tensors_of(written)):
                     raise Unrecordable("it changes an argument or an outside tensor in place")
 
 
-def _tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+def tensors_of(tree: Any) -> list[Tensor]:
+    """Return the tensors in nested lists and tuples."""
+    if isinstance(tree, list | tuple):
+        return [x for item in tree for x in tensors_of(item)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 class _ReadMarker(TorchFunctionMode):
-    """Calls ``item``, which is recorded, on tensors that Python reads in ways that are not."""
+    """Calls ``equal``, which is recorded, on tensors that Python reads in ways that are not."""
 
     _READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "__reduce_ex__"})
     _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
@@ -180,7 +188,7 @@ class _ReadMarker(TorchFunctionMode):
         if name in self._READERS:
             read = [args[0]]
         elif name in self._BUILDERS:
-            read = _tensors([arg for arg in args if isinstance(arg, list | tuple)])
+            read = tensors_of([arg for arg in args if isinstance(arg, list | tuple)])
         for tensor in read:
-            tensor.detach().sum().item()
+            torch.equal(tensor, tensor)
         return func(*args, **(kwargs or {}))

@@ -6,7 +6,8 @@ Distributions broadcast their arguments at once, so the last saves most of a den
 """
 
 import operator
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
@@ -31,26 +32,60 @@ _ARITHMETIC = {aten.add: 0, aten.sub: 0, aten.mul: 1, aten.div: 1}  # and the op
 _CHECKS = {aten._linalg_check_errors.default}  # they return nothing, but must still raise
 
 
-def simplify(graph: fx.Graph) -> fx.Graph:
-    """Return the simpler graph; raise `Unrecordable` if Python saw a value that may change."""
+class Simplified(NamedTuple):
+    """Two graphs of the same inputs: the function's own, then the ``live`` tensors."""
+
+    graph: fx.Graph
+    guards: fx.Graph | None  # raises `Changed` unless Python would read what it read before
+    live: list[Tensor]
+
+
+class Changed(Exception):
+    """A guard has failed."""
+
+
+def simplify(graph: fx.Graph, data: int = 0, live: Collection[int] = ()) -> Simplified:
+    """Return the simpler graph. Captured tensors whose ids are ``live`` become further inputs.
+
+    Python may read values that come from those and from the last ``data`` inputs. Reading any
+    other raises `Unrecordable`.
+    """
+    inputs = graph.find_nodes(op="placeholder")
+    held = [x for x in graph.nodes if x.op == "get_attr" and id(value(x)) in live]
     builder = _Builder()
     new: dict[fx.Node, Any] = {}
+    for node in [*inputs, *held]:
+        new[node] = builder.graph.placeholder(f"input_{len(new)}")
+        new[node].meta["value"] = value(node).detach()
+    builder.unreadable = {new[node] for node in inputs[: len(inputs) - data]}
     for node in graph.nodes:
         args, kwargs = fx.node.map_arg((node.args, node.kwargs), new.__getitem__)
-        if node.op == "placeholder":
-            new[node] = builder.graph.placeholder(node.name)
-            new[node].meta["value"] = value(node).detach()
-        elif node.op == "get_attr":
+        if node.op == "get_attr" and node not in new:
             new[node] = builder.constant(value(node).detach())
         elif node.op == "call_function":
             new[node] = builder.rewrite(node, args, dict(kwargs))
-        else:
+        elif node.op == "output":
             builder.graph.output([builder.owned(output) for output in args[0]])
-    for node in reversed(builder.graph.nodes):
-        needed = node.users or node.op in ("placeholder", "output") or node.target in _CHECKS
-        if not needed:
-            builder.graph.erase_node(node)
-    return builder.graph
+    guards = None
+    if builder.graph.find_nodes(op="call_function", target=require_same):
+        guards = fx.Graph()
+        guards.graph_copy(builder.graph, {})
+        guards.output([])
+        _prune(guards, {require_same})
+    _prune(builder.graph, _CHECKS)
+    return Simplified(builder.graph, guards, [value(node) for node in held])
+
+
+def require_same(now: Tensor, before: Tensor) -> None:
+    """The operation of a guard."""
+    if not torch.equal(now, before):
+        raise Changed
+
+
+def _prune(graph: fx.Graph, kept: Collection[Any]) -> None:
+    for node in reversed(graph.nodes):
+        if not (node.users or node.op in ("placeholder", "output") or node.target in kept):
+            graph.erase_node(node)
 
 
 def value(node: Any) -> Any:
@@ -72,16 +107,39 @@ def _unbroadcast_shape(tensor: Tensor) -> list[int]:
     return [1 if step == 0 else n for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
 
 
-def _has_dynamic_shape(op: Any, args: Any) -> bool:
+def _deciding_the_shape(op: Any, args: Any) -> list[fx.Node]:
+    """Return the arguments whose values decide the shape of the result."""
     if op is aten.index.Tensor:
-        return any(value(i).dtype == torch.bool and not _is_constant(i) for i in _nodes(args[1]))
-    return torch.Tag.dynamic_output_shape in getattr(op, "tags", ())
+        return [index for index in _nodes(args[1]) if value(index).dtype == torch.bool]
+    if op is aten.masked_select.default:
+        return [args[1]]
+    return _nodes(args) if torch.Tag.dynamic_output_shape in getattr(op, "tags", ()) else []
 
 
 class _Builder:
     def __init__(self) -> None:
         self.graph = fx.Graph()
+        self.unreadable: set[fx.Node] = set()
         self._seen: dict[Any, fx.Node] = {}
+        self._readable: set[fx.Node] = set()
+        self._guarded: set[fx.Node] = set()
+
+    def guard(self, nodes: list[fx.Node], refusal: str) -> None:
+        """Require these nodes to keep their values, which is hopeless unless they are data."""
+        sources = list(nodes)
+        for source in sources:
+            if source in self.unreadable:
+                raise Unrecordable(refusal)
+            if source not in self._readable:
+                self._readable.add(source)
+                sources += source.all_input_nodes
+        for node in nodes:
+            if not _is_constant(node) and node not in self._guarded:
+                self._guarded.add(node)
+                check = self.graph.call_function(
+                    require_same, (node, self.constant(value(node).clone()))
+                )
+                check.meta["value"] = None
 
     def constant(self, held: Any) -> fx.Node:
         key: Any = len(self._seen)
@@ -126,9 +184,12 @@ class _Builder:
         if packet in _SHAPE_ONLY or all(map(_is_constant, _nodes((args, kwargs)))):
             return self.constant(result.detach() if isinstance(result, Tensor) else result)
         if isinstance(result, bool | int | float | complex):
-            raise Unrecordable("Python reads a tensor that may change (item, tolist, numpy or if)")
-        if _has_dynamic_shape(op, args):
-            raise Unrecordable(f"the shape that {op.__name__} returns depends on the values")
+            self.guard(
+                _nodes(args), "Python reads a tensor that changes (item, tolist, numpy or if)"
+            )
+            return self.constant(result)
+        if deciding := _deciding_the_shape(op, args):
+            self.guard(deciding, f"the shape that {op.__name__} returns depends on the values")
         if op is operator.getitem:
             return self.call(op, *args)
         if op.namespace != "aten" or "as_strided" in op.__name__:

@@ -220,7 +220,7 @@ def test_replayed_gradients_serve_fewer_rows_and_are_audited():
     for rows in [8] * 20 + [5, 3]:
         z = torch.randn(rows, 1)
         torch.testing.assert_close(gradients(z)[1], -z / 4)
-    assert gradients.replays == 6 and gradients.audit()
+    assert gradients.replay.replays == 6 and gradients.audit()
     centre[-1] = 1.0
     gradients(z)
     assert not gradients.audit()

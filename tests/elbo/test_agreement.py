@@ -6,7 +6,7 @@ import torch
 
 from mlmcvi import MCTraceELBO, MLMCTraceELBO, RQMCTraceELBO
 from mlmcvi.elbo import rules
-from mlmcvi.program import draw, feed
+from mlmcvi.program import feed, weight
 from tests.pyro_programs import CASES
 from tests.support import (
     build,
@@ -120,7 +120,7 @@ def test_the_comparison_rejects_noise_that_is_too_narrow(monkeypatch):
 
 def test_the_comparison_rejects_a_missing_score_term(monkeypatch):
     expected, case = truth("discrete_branch"), build("discrete_branch")
-    monkeypatch.setattr(draw, "_gradient_only", lambda term: 0.0)
+    monkeypatch.setattr(weight, "_gradient_only", lambda term: torch.zeros(()))
     assert not same_mean(replicates(MCTraceELBO(8, seed=1), case, 40), expected)
 
 

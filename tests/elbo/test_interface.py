@@ -183,7 +183,7 @@ def test_enumeration_agrees_with_pyro(in_guide, backend):
     elbo = MLMCTraceELBO(4, backend=backend, seed=0)
     assert same_mean(replicates(elbo, case, 15, reset=True), expected)
     replicates(elbo, case, 2)
-    assert elbo.explain().startswith(f"Backend: {'loop' if in_guide else backend}")
+    assert elbo.explain().startswith(f"Backend: {'vmap' if in_guide else backend}")
 
 
 class Guide(PyroModule):

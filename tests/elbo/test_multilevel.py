@@ -115,7 +115,9 @@ def test_minibatches_are_one_objective():
             pyro.sample("y", dist.Normal(z, 1.0), obs=batch)
 
     elbo, steps = MLMCTraceELBO(8, backend="graph"), 600
-    for _ in range(steps):
+    normal_guide()
+    for step in range(steps):
+        pyro.param("loc").detach().fill_(1e-7 * step)  # calls at one point would be kept apart
         found = loss_and_gradient(elbo, Case(model, normal_guide, (y[torch.randint(64, (8,))],)))
     one_batch = 64 * y.std() / 8**0.5
     assert abs(found[1] + y.sum()) < 4 * one_batch / steps**0.5

@@ -1,5 +1,7 @@
 """Programs that a recording would get wrong must end where the eager program does, or raise."""
 
+import re
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -7,7 +9,7 @@ import pytest
 import torch
 
 from mlmcvi import SVI, MLMCTraceELBO, MlmcviWarning, ReplayError, RQMCTraceELBO
-from mlmcvi.engine import replay
+from mlmcvi.tracing import replay
 from tests.pyro_programs import CASES
 from tests.support import flat_parameters, normal_guide, normal_model
 
@@ -88,15 +90,15 @@ def late_parameter():
 
 
 TRAPS = {  # name: (the backend at the end, what builds the model and its batches)
-    "annealing float": ("vmap", annealing_float),
+    "annealing float": ("graph", annealing_float),
     "call counter": ("vmap", counts_its_calls),
     "np.random": ("loop", lambda: (lambda y: normal_model(y + np.random.normal()), None)),
-    "numpy on data": ("vmap", lambda: (lambda y: normal_model(torch.tensor(y.numpy())), varied())),
+    "numpy on data": ("graph", lambda: (lambda y: normal_model(torch.tensor(y.numpy())), varied())),
     "tolist on data": (
-        "vmap",
+        "graph",
         lambda: (lambda y: normal_model(torch.tensor(y.tolist())), varied()),
     ),
-    "item on data": ("vmap", lambda: (lambda y: normal_model(y + y[0].item()), varied())),
+    "item on data": ("graph", lambda: (lambda y: normal_model(y + y[0].item()), varied())),
     "item on fixed data": ("graph", lambda: (lambda y: normal_model(y + y[0].item()), None)),
     "item on a draw": ("loop", lambda: (draw_as_number, None)),
     "fills a buffer": ("graph", lambda: (fills_a_buffer, None)),
@@ -134,27 +136,32 @@ def test_run_ends_where_the_eager_program_does(trap):
     assert svi.elbo.explain().startswith(f"Backend: {TRAPS[trap][0]}")
 
 
-def test_a_failed_audit_goes_back_to_the_last_good_one(monkeypatch):
-    def batches():  # the environment is out of a Watch's sight, so only an audit can notice
+def hidden_sign(monkeypatch):
+    """A library's own state is out of the guards' sight, so only an audit can notice it."""
+
+    def batches():
         for step in range(STEPS):
-            monkeypatch.setenv("SIGN", "1" if step < 16 else "-1")
-            yield (Y + step % 3,)
+            monkeypatch.setattr(np, "hidden_sign", 1.0 if step < 20 else -1.0, raising=False)
+            yield (Y,)
 
-    def model(y):
-        import os
+    return lambda y: normal_model(np.hidden_sign * y), batches()
 
-        normal_model(float(os.environ["SIGN"]) * y)
 
-    eager, svi = finish(svi_for(model, "vmap"), batches()), svi_for(model)
-    torch.testing.assert_close(finish(svi, batches()), eager, rtol=1e-4, atol=1e-4)
-    assert "result changed" in svi.elbo.explain() and svi.steps == STEPS
+def test_a_failed_audit_names_the_steps_in_doubt_and_ends_replaying(monkeypatch):
+    model, batches = hidden_sign(monkeypatch)
+    svi = svi_for(model)
+    with pytest.warns(MlmcviWarning, match="outdated recording") as seen:
+        finish(svi, batches)
+    first, last = map(int, re.search(r"steps (\d+) to (\d+)", str(seen[0].message)).groups())
+    assert first <= 21 <= last < STEPS == svi.steps
+    assert svi.elbo.explain().startswith("Backend: vmap") and "result changed" in svi.elbo.explain()
 
 
 @pytest.mark.parametrize("through", ["run", "step"])
-def test_a_named_backend_raises_when_its_promise_is_broken(through):
-    model, batches = annealing_float()
+def test_a_named_backend_raises_when_its_promise_is_broken(through, monkeypatch):
+    model, batches = hidden_sign(monkeypatch)
     svi = svi_for(model, "graph")
-    with pytest.raises(ReplayError, match="beta"):
+    with pytest.raises(ReplayError, match="outdated recording"):
         finish(svi, batches) if through == "run" else [svi.step(*batch) for batch in batches]
 
 
@@ -163,14 +170,17 @@ def test_a_named_backend_says_when_it_falls_back():
         svi_for(draw_as_number, "graph").step(Y)
 
 
-def test_auto_never_replays_around_the_users_code():
+def test_auto_replays_around_the_users_code_once_that_repays():
     svi = svi_for(normal_model)
-    svi.run(5, Y, progress=False, callback=lambda index, loss: None)
-    assert svi.elbo.explain().startswith("Backend: vmap")
-    svi.run(5, Y, progress=False)
-    assert svi.elbo.explain().startswith("Backend: graph")
+    svi.step(Y)
     svi.step(Y)
     assert svi.elbo.explain().startswith("Backend: vmap")
+    svi.run(5, Y, progress=False, callback=lambda index, loss: None)
+    assert svi.elbo.explain().startswith("Backend: graph")
+    stock = pyro.infer.SVI(normal_model, normal_guide, svi.optim, RQMCTraceELBO(4))
+    for _ in range(replay.PATIENCE + 1):
+        stock.step(Y)
+    assert stock.loss.__self__.explain().startswith("Backend: graph")
 
 
 @pytest.mark.parametrize(

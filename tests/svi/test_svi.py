@@ -81,7 +81,7 @@ def test_any_number_of_draws_replays_through_one_recording():
         )
         results.append(svi.run(25, Y, progress=False).losses)
     assert results[0] == pytest.approx(results[1], rel=1e-5)
-    assert len(svi.elbo._engines[0]._replays) == 1
+    assert len(svi.elbo._engines[0].replay.recordings) == 1
 
 
 def test_a_data_loader_is_cycled():

@@ -17,7 +17,7 @@ from ...noise import KINDS
 from ...program import Call, Survey
 from ..base import Estimate, Estimator, Model
 from .probe import probe
-from .step import Step
+from .step import EvidenceStep
 from .weights import Structure, Weights
 
 _FIRST_TAIL_CHECK = 256  # steps that a guide gets to train before its weights are judged
@@ -53,6 +53,8 @@ class EvidenceLoss(Estimator):
             variance is infinite, and the loss warns. Checks come at steps 256, 512, 1024, ... (from
             step 1 for a guide with nothing to learn), and at calls 1, 2, 4, ... of `loss`.
     """
+
+    stick_the_landing = True
 
     def __init__(
         self,
@@ -97,7 +99,7 @@ class EvidenceLoss(Estimator):
         return super().__getstate__() | {"_structures": {}}
 
     def _value(self, model: Model, guide: Model, call: Call) -> float:
-        engine, seed = self._engine(model, guide, landing=True), self._loss_seeds.next()
+        engine, seed = self._engine(model, guide), self._loss_seeds.next()
         self._values += 1
 
         def action(survey: Survey) -> float:
@@ -110,10 +112,8 @@ class EvidenceLoss(Estimator):
 
         return engine.attempt(call, action)
 
-    def _estimate(
-        self, model: Model, guide: Model, call: Call, run: StepContext | None
-    ) -> Estimate:
-        engine, seed = self._engine(model, guide, landing=True), self._seeds.next()
+    def _estimate(self, model: Model, guide: Model, call: Call, context: StepContext) -> Estimate:
+        engine, seed = self._engine(model, guide), self._seeds.next()
         self._steps += 1
 
         def action(survey: Survey) -> Estimate:
@@ -126,7 +126,7 @@ class EvidenceLoss(Estimator):
                 draws = Draws("iid", seed, self.num_particles)
                 problem = engine.diagnose(survey, call, parameters.read(), draws)
                 return Estimate(parameters, loss, None, (), step.draws, problem)
-            names = [name for name in parameters.named if name in survey.touched]
+            names = parameters.to_step(survey.touched)
             first = _FIRST_TAIL_CHECK if any(step.structure.guide_only) else 1
             if self._steps >= first and self._steps.bit_count() == 1:
                 self._check_tails(step)
@@ -134,16 +134,16 @@ class EvidenceLoss(Estimator):
 
         return engine.attempt(call, action)
 
-    def _prepare(self, engine: Engine, survey: Survey, call: Call, seed: int) -> Step:
-        batched = not survey.no_vmap and self.backend != "loop"
+    def _prepare(self, engine: Engine, survey: Survey, call: Call, seed: int) -> EvidenceStep:
+        batched = engine.batches(survey, call) and not survey.buffers
         if id(survey) not in self._structures:
             kept = list(self._structures.items())[1 - _STRUCTURES_KEPT :]
             self._structures = {**dict(kept), id(survey): (survey, probe(survey, call, batched))}
         weights = Weights(survey, self._structures[id(survey)][1], call, batched)
         self._explanation = _describe(weights)
-        return Step(weights, self.scheme, self.num_particles, self.noise, seed)
+        return EvidenceStep(weights, self.scheme, self.num_particles, self.noise, seed)
 
-    def _check_tails(self, step: Step) -> None:
+    def _check_tails(self, step: EvidenceStep) -> None:
         logs = step.normalised_weights()
         if logs.isnan().any():
             return  # steps that meet such draws are skipped, and say why
@@ -153,6 +153,8 @@ class EvidenceLoss(Estimator):
 
 def _describe(weights: Weights) -> str:
     structure, reason = weights.structure, weights.survey.no_vmap
+    if weights.survey.buffers:
+        reason = "a module updates its buffers"
     backend = "vmap" if weights.batched else f"loop, because {reason or 'it was asked for'}"
     if structure.plate is None:
         levels = f"The program has one weight and one level, because {structure.not_split}."

@@ -16,29 +16,15 @@ from torch import Tensor
 from ...errors import ModelError
 from ...generators import private_randomness, seed_everything
 from ...noise import Noise
-from ...program import (
-    Call,
-    Feed,
-    Layout,
-    Message,
-    Survey,
-    _innermost,
-    ancestors,
-    landed,
-    leaves_of,
-    sample_sites,
-    unobserved,
-)
+from ...program import Call, Feed, Layout, Message, Rows, Run, Survey, innermost, landed, unobserved
+from ...tracing import ancestors, leaves_of
 from .weights import (
-    Plate,
-    Steered,
+    GivenRowsDraw,
     Structure,
     Weights,
-    by_datum,
     detached,
     scored,
     unscaled,
-    within,
 )
 
 _DRAWS = 8
@@ -56,17 +42,11 @@ def probe(survey: Survey, call: Call, batched: bool) -> Structure:
 class _Probe:
     def __init__(self, survey: Survey, call: Call) -> None:
         self.survey, self.call = survey, call
-        self.model, self.guide = self._draw(0).traces(call)
+        self.model, self.guide = self._draw(0).pair(call)
         _check_supported(self.model, self.guide)
         # Every later run sees the first one's minibatches.
-        nodes = {**self.model.nodes, **self.guide.nodes}
-        real = {site["name"] for trace in (self.model, self.guide) for site in sample_sites(trace)}
-        self.indices = {
-            name: node["value"]
-            for name, node in nodes.items()
-            if node["type"] == "sample" and name not in real
-        }
-        self.runs = [self._draw(k, given=self.indices).traces(call) for k in range(1, _DRAWS)]
+        self.indices = {k: x["value"] for k, x in (self.model.plates | self.guide.plates).items()}
+        self.runs = [self._draw(k, given=self.indices).pair(call) for k in range(1, _DRAWS)]
         self.random = [site for site in scored(self.guide) if not _is_delta(site)]
         self.points = {
             site["name"]
@@ -74,12 +54,12 @@ class _Probe:
             if _is_delta(site) and self._constant(site, 1, lambda site: site["value"])
         }
 
-    def _draw(self, seed: int, **options: Any) -> Steered:
+    def _draw(self, seed: int, **options: Any) -> GivenRowsDraw:
         seed_everything(seed)
-        return Steered(self.survey.program, Feed(Layout(), torch.empty(0), seed), **options)
+        return GivenRowsDraw(self.survey.program, Feed(Layout(), torch.empty(0), seed), **options)
 
     def _constant(self, site: Message, side: int, read: Callable[[Message], Tensor]) -> bool:
-        others = [run[side].nodes.get(site["name"]) for run in self.runs]
+        others = [run[side].sites.get(site["name"]) for run in self.runs]
         return all(other and torch.equal(read(other), read(site)) for other in others)
 
     def structure(self, batched: bool) -> Structure:
@@ -96,14 +76,14 @@ class _Probe:
             outside = [x for x in constant if not _same(x["scale"], scale)]
             found.outside = {site["name"] for site in outside}
         else:
-            found.outside = {x["name"] for x in constant if not within(x, found.plate.name)}
+            found.outside = {x["name"] for x in constant if not found.plate.hold(x)}
             found.not_indexed = self._why_not_indexed(found, found.plate, batched)
         return found
 
-    def _plates(self) -> list[Plate]:
+    def _plates(self) -> list[Rows]:
         """Return the vectorised plates, the subsampled first and then the largest."""
         plates = {
-            frame.name: Plate(
+            frame.name: Rows(
                 frame.name,
                 frame.dim,
                 count := frame.size if frame.size > 0 else unscaled(site).shape[frame.dim],
@@ -115,14 +95,14 @@ class _Probe:
         }
         return sorted(plates.values(), key=lambda plate: (plate.count == plate.size, -plate.count))
 
-    def _why_not_split(self, plate: Plate, constant: list[Message]) -> str | None:
+    def _why_not_split(self, plate: Rows, constant: list[Message]) -> str | None:
         latents = [site for site in scored(self.model) if not site["is_observed"]]
         for site in latents + self.random:
-            if site["name"] not in self.points and not within(site, plate.name):
+            if site["name"] not in self.points and not plate.hold(site):
                 return f"the latent site {site['name']!r} is global: it is outside {plate.name!r}"
         steady = {site["name"] for site in constant}
         for site in scored(self.model):
-            if not within(site, plate.name) and site["name"] not in steady:
+            if not plate.hold(site) and site["name"] not in steady:
                 return f"site {site['name']!r} is outside {plate.name!r} but depends on its latents"
         first = self._rerun(detached(self.model, ()), plate)
         # Any two data differ in some binary digit of their positions.
@@ -130,9 +110,9 @@ class _Probe:
             kept = (torch.arange(plate.count) >> turn // 2) % 2 == turn % 2
             other, values = self.runs[turn % len(self.runs)][0], detached(self.model, ())
             for site in latents:
-                if site["name"] not in self.points and site["name"] in other.nodes:
+                if site["name"] not in self.points and site["name"] in other.sites:
                     mask = kept.view((-1,) + (1,) * (site["fn"].event_dim - plate.dim - 1))
-                    old, new = values[site["name"]], other.nodes[site["name"]]["value"].detach()
+                    old, new = values[site["name"]], other.sites[site["name"]]["value"].detach()
                     values[site["name"]] = torch.where(mask.to(old.device), old, new)
             second = self._rerun(values, plate)
             for name, density in first.items():
@@ -140,11 +120,11 @@ class _Probe:
                     return f"in {plate.name!r}, site {name!r} depends on the latents of other data"
         return None
 
-    def _rerun(self, values: dict[str, Any], plate: Plate) -> dict[str, Tensor]:
+    def _rerun(self, values: dict[str, Any], plate: Rows) -> dict[str, Tensor]:
         with torch.no_grad():
-            return _densities(self._draw(0).model_trace(self.call, values), plate)
+            return _densities(self._draw(0).model_run(self.call, values), plate)
 
-    def _check_subsampling(self, chosen: Plate | None, reasons: dict[Plate, str | None]) -> None:
+    def _check_subsampling(self, chosen: Rows | None, reasons: dict[Rows, str | None]) -> None:
         causes = {plate.name: reason for plate, reason in reasons.items()}
         for site in [*scored(self.model), *scored(self.guide)]:
             for frame in site["cond_indep_stack"]:
@@ -160,7 +140,7 @@ class _Probe:
                         "biased. Use all the data, make global latents pyro.param, or use an ELBO."
                     )
 
-    def _why_not_indexed(self, found: Structure, plate: Plate, batched: bool) -> str | None:
+    def _why_not_indexed(self, found: Structure, plate: Rows, batched: bool) -> str | None:
         """Shuffle the indices and the draws alike, and see if the densities follow."""
         if plate.name not in self.indices:
             return f"plate {plate.name!r} has no size"
@@ -174,15 +154,15 @@ class _Probe:
         plain = torch.as_tensor(self.indices[plate.name])
         try:
             with torch.no_grad():
-                unmoved = self._draw(0, given=values).traces(self.call)
-                moved = self._draw(0, given=values | {plate.name: plain[rows]}).traces(self.call)
+                unmoved = self._draw(0, given=values).pair(self.call)
+                moved = self._draw(0, given=values | {plate.name: plain[rows]}).pair(self.call)
             if batched and not self._batches_indices(found, plate, rows):
                 return "vmap gives another result when the indices vary"
         except Exception as error:  # whatever it is, sharing the level avoids it
             return f"changing the indices of {plate.name!r} raises {type(error).__name__}"
 
-        def follow(trace: Any, original: Any) -> bool:
-            after = _densities(trace, plate)
+        def follow(run: Run, original: Run) -> bool:
+            after = _densities(run, plate)
             before = _densities(original, plate).items()
             return all(name in after and _same(x[rows], after[name]) for name, x in before)
 
@@ -193,7 +173,7 @@ class _Probe:
             return f"the guide does not choose its data by the indices of {plate.name!r}"
         return f"the model does not choose its data by the indices of {plate.name!r}"
 
-    def _batches_indices(self, found: Structure, plate: Plate, rows: Tensor) -> bool:
+    def _batches_indices(self, found: Structure, plate: Rows, rows: Tensor) -> bool:
         bits = next(Noise("iid", self.survey.layout.width).chunks(0, 2, 1, 1))
         inputs = bits.to(self.survey.parameters.device), torch.stack([rows, rows.flip(0)])
         with torch.no_grad():
@@ -207,12 +187,14 @@ class _Probe:
         in_model: set[int] = set()
         in_guide: set[int] = set()
         for model, guide in [(self.model, self.guide), *self.runs]:
-            held = self._draw(0).model_trace(self.call, detached(model, self.points))
+            held = self._draw(0).model_run(self.call, detached(model, self.points))
             in_model |= _leaves([unscaled(site) for site in scored(held)])
             in_guide |= _leaves([x for s in scored(guide) for x in (s["value"], unscaled(s))])
         # The landed densities have lost their parameters, so look at a plain guide too.
-        plain = Steered(replace(self.survey.program, landing=()), Feed(Layout(), torch.empty(0), 0))
-        in_guide |= _leaves([unscaled(site) for site in scored(plain.traces(self.call)[1])])
+        plain = GivenRowsDraw(
+            replace(self.survey.program, landing=()), Feed(Layout(), torch.empty(0), 0)
+        )
+        in_guide |= _leaves([unscaled(site) for site in scored(plain.pair(self.call)[1])])
         found.guide_only = [x in in_guide - in_model for x in self.survey.parameters.ids]
         found.shared = bool(in_guide & in_model)
         found.doubly = self._only_through_draws(in_guide - in_model)
@@ -223,17 +205,17 @@ class _Probe:
             return False
         values = {site["name"]: site["value"].detach() for site in self.random}
         try:
-            model, guide = self._draw(0, given=self.indices | values).traces(self.call)
+            model, guide = self._draw(0, given=self.indices | values).pair(self.call)
             for name in self.survey.program.landing:
-                guide.nodes[name]["fn"] = landed(guide.nodes[name]["fn"])
+                guide.sites[name]["fn"] = landed(guide.sites[name]["fn"])
             densities = [unscaled(site) for site in [*scored(model), *scored(guide)]]
         except (NotImplementedError, KeyError):  # a flow that can invert only its own draws
             return False
         return own.isdisjoint(_leaves(densities))
 
 
-def _check_supported(model: Any, guide: Any) -> None:
-    for site in [*sample_sites(model), *sample_sites(guide)]:
+def _check_supported(model: Run, guide: Run) -> None:
+    for site in [*model.sites.values(), *guide.sites.values()]:
         if site["infer"].get("enumerate") and not site["is_observed"]:
             raise ModelError(
                 f"Site {site['name']!r} is enumerated, which EvidenceLoss does not do. Sample it "
@@ -245,7 +227,7 @@ def _check_supported(model: Any, guide: Any) -> None:
                 f"The guide has the factor {site['name']!r}, so it is not a normalised density, "
                 "and its importance weights would not average to p(data). Remove the factor."
             )
-        if site["name"] not in model.nodes and not any(map(_is_delta, scored(guide))):
+        if site["name"] not in model.sites and not any(map(_is_delta, scored(guide))):
             raise ModelError(
                 f"The guide's auxiliary site {site['name']!r} has no density in the model, so "
                 "the importance weights would not average to p(data). Remove the site."
@@ -253,11 +235,11 @@ def _check_supported(model: Any, guide: Any) -> None:
 
 
 def _is_delta(site: Message) -> bool:
-    return isinstance(_innermost(site["fn"]), dist.Delta)
+    return isinstance(innermost(site["fn"]), dist.Delta)
 
 
-def _densities(trace: Any, plate: Plate) -> dict[str, Tensor]:
-    return {x["name"]: by_datum(x, plate).cpu() for x in scored(trace) if within(x, plate.name)}
+def _densities(run: Run, plate: Rows) -> dict[str, Tensor]:
+    return {x["name"]: plate.terms(x, unscaled(x)).cpu() for x in scored(run) if plate.hold(x)}
 
 
 def _leaves(tensors: list[Tensor]) -> set[int]:

@@ -16,7 +16,7 @@ from .weights import Weights
 _TAIL_SAMPLE = 2**17
 
 
-class Step:
+class EvidenceStep:
     """One estimate. A *slot* is a datum's particles in one pass: a block, if memory allows."""
 
     def __init__(

@@ -4,46 +4,36 @@ A *pass* is one run of the program on ``width`` particles. If the program takes 
 plate's indices, each pass can be given other indices, and so a datum as many particles as it needs.
 """
 
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.distributions.util import scale_and_mask
-from pyro.poutine.subsample_messenger import _Subsample
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ...engine import NewParameters
 from ...errors import ModelError
-from ...generators import private_randomness, seed_everything
+from ...generators import private_randomness
 from ...program import (
     Call,
     Draw,
     Feed,
     Message,
+    NewParameters,
+    Pair,
     Program,
+    Rows,
+    Run,
     Stale,
     Survey,
-    ancestors,
-    leaves_of,
-    row_seed,
-    sample_sites,
-    trace_loss,
+    Terms,
+    is_deterministic,
+    log_weight,
+    run_model,
     unobserved,
-    within_support,
 )
-
-
-@dataclass(frozen=True)
-class Plate:
-    """The plate along which log p(data) is a sum."""
-
-    name: str
-    dim: int
-    count: int  # the data in one run
-    size: int  # the data in all
+from ...tracing import Values, ancestors, leaves_of, map_rows
 
 
 @dataclass
@@ -52,7 +42,7 @@ class Structure:
 
     latent: str | None = None  # a site that the guide draws at random
     points: Collection[str] = ()  # sites that the guide fixes at a parameter's value
-    plate: Plate | None = None
+    plate: Rows | None = None
     outside: Collection[str] = ()  # sites that no draw affects, kept outside the logarithm
     not_split: str | None = None  # why there is no plate
     not_indexed: str | None = None  # why the data must share a level
@@ -61,7 +51,7 @@ class Structure:
     doubly: bool = False  # whether the doubly reparameterised gradient applies
 
 
-class Steered(Draw):
+class GivenRowsDraw(Draw):
     """A draw that takes ``given`` values for some sites, and ``rows`` of the plate's minibatch.
 
     ``rows`` is a pair: positions among the indices that the program passes as ``subsample=``, and
@@ -74,32 +64,32 @@ class Steered(Draw):
         feed: Feed,
         known: Collection[str] | None = None,
         *,
-        plate: Plate | None = None,
+        plate: Rows | None = None,
         rows: tuple[Tensor, Tensor] | None = None,
         given: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(program, feed, known)
         self._plate, self._rows, self._given = plate, rows, dict(given or {})
 
-    def model_trace(self, call: Call, given: Mapping[str, Any]) -> Any:
+    def model_run(self, call: Call, given: Mapping[str, Any]) -> Run:
         """Run the model alone, on the ``given`` values of its latent sites."""
         self._given.update(given)
-        with self._running():
-            return poutine.trace(self.program.model).get_trace(*call.args, **call.kwargs)
+        with self.running():
+            return run_model(call.of(self.program.model))
 
     def _pyro_sample(self, msg: Message) -> None:
         name, fn, plate = msg["name"], msg["fn"], self._plate
-        if isinstance(fn, _Subsample) and plate and self._rows and name == plate.name:
+        if site_is_subsample(msg) and plate and self._rows and name == plate.name:
             if name not in self._given:
                 self._given[name] = self._indices(msg, plate, *self._rows)
-        elif isinstance(fn, _Subsample) and self._rows and _count(msg) < fn.size:
+        elif site_is_subsample(msg) and self._rows and _count(msg) < fn.size:
             raise Stale(f"plate {name!r} has begun to subsample")
         if name in self._given and not msg["is_observed"]:
             msg.update(value=self._given[name], done=True)
         super()._pyro_sample(msg)
 
     @staticmethod
-    def _indices(msg: Message, plate: Plate, positions: Tensor, drawn: Tensor) -> Tensor:
+    def _indices(msg: Message, plate: Rows, positions: Tensor, drawn: Tensor) -> Tensor:
         fn, passed = msg["fn"], msg["value"]
         if (_count(msg), fn.size) != (plate.count, plate.size):
             raise Stale(f"the size of plate {plate.name!r} has changed")
@@ -115,44 +105,22 @@ def _count(msg: Message) -> int:
     return int(min(fn.subsample_size or fn.size, fn.size) if passed is None else len(passed))
 
 
-def scored(trace: Any) -> Iterator[Message]:
+def scored(run: Run) -> Iterator[Message]:
     """Yield the sites that have a density."""
-    for site in sample_sites(trace):
-        if site["mask"] is not False and not site["infer"].get("_deterministic"):
-            yield site
+    return (x for x in run.sites.values() if x["mask"] is not False and not is_deterministic(x))
 
 
 def unscaled(site: Message) -> Tensor:
     """Return a site's masked log-density."""
-    raw = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-    result: Tensor = scale_and_mask(raw, 1.0, site["mask"])
-    return result
+    return Terms().log_prob(site)
 
 
-def within(site: Message, plate: str) -> bool:
-    return any(frame.name == plate and frame.vectorized for frame in site["cond_indep_stack"])
-
-
-def by_datum(site: Message, plate: Plate | None) -> Tensor:
-    """Return a site's log-density for each datum; without a plate, all data are one."""
-    density = unscaled(site)
-    if plate is None:
-        return density.sum().reshape(1)
-    if not within(site, plate.name):
-        raise Stale(f"site {site['name']!r} has appeared outside plate {plate.name!r}")
-    density = density.reshape((1,) * max(0, -plate.dim - density.ndim) + density.shape)
-    rows = density.movedim(plate.dim, 0)
-    if len(rows) not in (1, plate.count):
-        raise Stale(f"the size of plate {plate.name!r} has changed")
-    return rows.reshape(len(rows), -1).sum(1).expand(plate.count)
-
-
-def detached(trace: Any, points: Collection[str]) -> dict[str, Any]:
-    """Return a trace's draws, cut off from the guide's parameters unless they are ``points``."""
+def detached(run: Run, points: Collection[str]) -> dict[str, Any]:
+    """Return a run's draws, cut off from the guide's parameters unless they are ``points``."""
     return {
         name: site["value"] if name in points else torch.as_tensor(site["value"]).detach()
-        for name, site in trace.nodes.items()
-        if site["type"] == "sample" and not site["is_observed"]
+        for name, site in (run.plates | run.sites).items()
+        if not site["is_observed"]
     }
 
 
@@ -178,77 +146,68 @@ class Weights:
         - ``held[..., count]``: the log-weight with the guide held fixed, if that differs.
         - ``elbo``: ``Trace_ELBO``'s loss, if the guide is trained by it.
         """
-        with unobserved(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
-            run = self._batched if self.batched else self._looped
-            return run(bits, positions, batch[positions])
+        drawn, batched = batch[positions], self.batched
 
-    def _batched(self, bits: Tensor, positions: Tensor, drawn: Tensor) -> dict[str, Tensor]:
-        def one_pass(rows: Tensor, *data: Any) -> dict[str, Tensor]:
-            one: Callable[..., Any] = torch.func.vmap(lambda row: self._one(row, None, data))
-            return dict(one(rows))
+        def one_pass(inputs: tuple[Tensor, Tensor, Tensor]) -> Values:
+            return map_rows(lambda row: self._one(row, inputs[1:]), inputs[0], batched=batched)
 
-        if positions.ndim == 2:
-            return dict(torch.func.vmap(one_pass)(bits, positions, drawn))
-        found = one_pass(bits.flatten(0, 1), positions, drawn)
+        with ExitStack() as stack:
+            stack.enter_context(self.survey.transformed() if batched else unobserved())
+            if not batched:
+                stack.enter_context(private_randomness())
+            if positions.ndim == 2:
+                return map_rows(one_pass, (bits, positions, drawn), batched=batched)
+            found = one_pass((bits.flatten(0, 1), positions, drawn))
         return {key: value.unflatten(0, bits.shape[:2]) for key, value in found.items()}
 
-    def _looped(self, bits: Tensor, positions: Tensor, drawn: Tensor) -> dict[str, Tensor]:
-        found = []
-        data = zip(positions.expand(len(bits), -1), drawn.expand(len(bits), -1), strict=True)
-        with private_randomness():
-            for rows, indices in zip(bits, data, strict=True):
-                for row in rows:
-                    seed_everything(seed := row_seed(row))
-                    found.append(self._one(row, seed, indices))
-        return {
-            key: torch.stack([item[key] for item in found]).unflatten(0, bits.shape[:2])
-            for key in found[0]
-        }
-
-    def _one(self, row: Tensor, seed: int | None, rows: Any) -> dict[str, Tensor]:
-        survey, structure = self.survey, self.structure
-        feed, known = Feed(survey.layout, row, seed), survey.known if seed is None else None
-        draw = Steered(survey.program, feed, known, plate=structure.plate, rows=rows)
-        model, guide = draw.traces(self.call)
-        self._check_scales(model, guide)
-        with draw.writing():
-            result = self._terms(draw, model, guide, row)
-        self._check_parameters(draw, result)
+    def _one(self, row: Tensor, rows: Any) -> Values:
+        survey, batched = self.survey, self.batched
+        feed, known = (
+            survey.feed(row, plain=not batched, batched=batched),
+            survey.known if batched else None,
+        )
+        draw = GivenRowsDraw(survey.program, feed, known, plate=self.structure.plate, rows=rows)
+        pair = draw.pair(self.call)
+        self._check_scales(*pair)
+        with draw.rewriting():
+            result = self._terms(draw, pair)
+        survey.saw(draw)
+        used = () if batched else leaves_of(ancestors(result.values()))
+        if not set(map(id, used)) <= set(survey.parameters.ids):
+            raise NewParameters(draw.parameters)
         return result
 
-    def _terms(self, draw: Steered, model: Any, guide: Any, row: Tensor) -> dict[str, Tensor]:
-        structure, log_q = self.structure, self._sum(guide, row)
-        result = {"log_weight": self._sum(model, row) - log_q}
+    def _terms(self, draw: GivenRowsDraw, pair: Pair) -> Values:
+        structure, terms = self.structure, self.survey.program.terms
+        weighed = {site["name"] for run in pair for site in scored(run)} - set(structure.outside)
+
+        def by_datum(pair: Pair) -> Tensor:
+            without = {name for run in pair for name in run.sites} - weighed
+            total = log_weight(pair, terms, rows=structure.plate, scaled=False, without=without)
+            return total.reshape(-1)
+
+        result = {"log_weight": by_datum(pair)}
         if structure.outside:
-            result["outside"] = sum(
-                (unscaled(site) * site["scale"]).sum()
-                for site in scored(model)
-                if site["name"] in structure.outside
-            ) + torch.zeros(())
+            outside = [x for x in scored(pair.model) if x["name"] in structure.outside]
+            parts = ((terms.log_prob(site) * site["scale"]).sum() for site in outside)
+            result["outside"] = sum(parts, torch.zeros(()))
         if torch.is_grad_enabled() and structure.shared:
-            again = draw.model_trace(self.call, detached(model, structure.points))
-            result["held"] = self._sum(again, row) - log_q.detach()
+            again = draw.model_run(self.call, detached(pair.model, structure.points))
+            log_p = sum(
+                (self._rows(x, terms.log_prob(x)) for x in scored(again) if x["name"] in weighed),
+                torch.zeros_like(result["log_weight"]),
+            )
+            result["held"] = result["log_weight"].detach() + (log_p - log_p.detach())
         if torch.is_grad_enabled() and any(structure.guide_only) and not structure.doubly:
-            result["elbo"] = trace_loss(model, guide)
+            result["elbo"] = -log_weight(pair, terms, scores=True)
         return result
 
-    def _sum(self, trace: Any, row: Tensor) -> Tensor:
-        structure, parts = self.structure, []
-        for site in scored(trace):
-            if site["name"] not in structure.outside:
-                parts.append(by_datum(site, structure.plate))
-            if (
-                site["name"] in self.survey.program.check_data
-                and (valid := within_support(site)) is not None
-            ):
-                parts.append(torch.where(valid.all(), 0.0, torch.nan).to(row.device))
-        start = torch.zeros(structure.plate.count if structure.plate else 1, device=row.device)
-        return sum(parts, start)
+    def _rows(self, site: Message, term: Tensor) -> Tensor:
+        return self.structure.plate.terms(site, term) if self.structure.plate else term.sum()
 
-    def _check_scales(self, *traces: Any) -> None:
+    def _check_scales(self, *runs: Run) -> None:
         """Require one scale for all sites in the weights, since it goes outside the logarithm."""
-        inside = [s for t in traces for s in scored(t) if s["name"] not in self.structure.outside]
+        inside = [s for t in runs for s in scored(t) if s["name"] not in self.structure.outside]
         inside.sort(key=lambda site: site["name"] != self.structure.latent)
         for site in inside:
             scale, first = site["scale"], inside[0]
@@ -265,13 +224,3 @@ class Weights:
                     "minibatch or for annealing, would bias the evidence. Pass all the data and "
                     "scale all sites alike, or use an ELBO."
                 )
-
-    def _check_parameters(self, draw: Draw, result: dict[str, Tensor]) -> None:
-        parameters = self.survey.parameters
-        self.survey.touched.update(draw.parameters)
-        if any(parameters.named.get(name, x) is not x for name, x in draw.parameters.items()):
-            raise Stale("a parameter has been replaced")
-        if not self.batched:
-            used = leaves_of(ancestors(result.values()))
-            if not set(map(id, used)) <= set(parameters.ids):
-                raise NewParameters(draw.parameters)

@@ -1,6 +1,5 @@
 """A Pyro program that reads `current_level`, as a hierarchy for the multilevel schemes."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections import Counter
@@ -10,10 +9,11 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ...engine import Carry, Draws, Engine, StepContext
+from ...engine import ALONE, Draws, Engine, StepContext, TrainState
 from ...errors import MlmcviWarning, ModelError, NonFiniteError, check_float, check_int
 from ...levels import at_level
 from ...program import Call, Parameters, Program, Survey
+from ...tracing import Outlook
 from ..rules import Plain
 from .memory import Memory
 
@@ -46,10 +46,7 @@ class Ladder:
     def __init__(self, program: Program, settings: Settings, uses: Counter[int]) -> None:
         self.program, self.settings, self.uses = program, settings, uses
         self.engines: dict[int, Engine] = {}
-        self.unaudited: set[int] = set()  # levels that may have been replayed since their audit
         self._finest = at_level(settings.max_level)
-        self._run: StepContext | None = None
-        self._runs: dict[int, StepContext] = {}
         self._warned = False
 
     def engine(self, level: int) -> Engine:
@@ -61,7 +58,7 @@ class Ladder:
                 program, model=handler(program.model), guide=handler(program.guide)
             )
             engine = Engine(program, backend=settings.backend, landing=settings.landing)
-            engine.replayed, self.engines[level] = self.uses[level], engine
+            engine.replay.calls, self.engines[level] = self.uses[level], engine
         return self.engines[level]
 
     def survey(self, call: Call) -> Survey:
@@ -75,22 +72,10 @@ class Ladder:
             )
         return found
 
-    def run_for(self, level: int, run: StepContext | None) -> StepContext | None:
-        """Restate the loop's ``run`` for a level that takes only some of its steps."""
-        if run is None:
-            return None
-        if run is not self._run:
-            self._run, self._runs, self.unaudited = run, {}, set()
-        if level not in self._runs:
-            self._runs[level] = dataclasses.replace(run)
-        own, uses = self._runs[level], self.uses[level]
-        own.steps_left = run.steps_left * uses // max(1, self.uses.total())
-        own.replay, own.audit = run.replay and uses > _USES_BEFORE_RECORDING, run.audit
-        if run.audit:
-            self.unaudited.discard(level)
-        elif own.replay or self.settings.backend in ("graph", "compiled"):
-            self.unaudited.add(level)
-        return own
+    def outlook(self, level: int, whole: Outlook) -> Outlook:
+        """Restate a loop's outlook for a level that takes only some of its steps."""
+        uses = self.uses[level] if self.uses[level] > _USES_BEFORE_RECORDING else 0
+        return Outlook(-(-whole.ahead * uses // max(1, self.uses.total())), whole.seal)
 
     def check_coupling(self, level: int, survey: Survey, finest: Survey) -> None:
         """Warn, once, if the same seed gives ``level`` other noise than the finest level."""
@@ -117,7 +102,7 @@ class ProgramLevels:
         call: Call,
         survey: Survey,
         theta: Tensor,
-        run: StepContext | None = None,
+        context: StepContext = ALONE,
         memory: Memory | None = None,
     ) -> None:
         self.min_level, self.max_level = ladder.settings.min_level, ladder.settings.max_level
@@ -127,7 +112,7 @@ class ProgramLevels:
         self.samples: list[dict[int, Tensor]] = []  # the finite results, for `Memory.learn`
         self.failure: Callable[[], str] | None = None  # explains the latest level that failed
         self._ladder, self._call, self._survey = ladder, call, survey
-        self._run, self._memory = run, memory or Memory(recentre=False)
+        self._context, self._memory = context, memory or Memory(recentre=False)
 
     def cost(self, level: int) -> float:
         """Return the cost of ``num_particles`` draws at ``level``."""
@@ -156,23 +141,20 @@ class ProgramLevels:
         self.samples = [*self.samples[-MAX_LEVELS:], finite]
         return [_Linear.apply(self.theta, *self._memory.shifted(*item)) for item in found.items()]
 
-    def audit(self) -> None:
-        """If this step is audited, audit also the recordings of levels that sit it out."""
-        settings = self._ladder.settings
-        if self._run and self._run.audit:
-            for level in sorted(self._ladder.unaudited):
-                with contextlib.suppress(NonFiniteError):
-                    self._evaluate(level, Draws(settings.noise, 0, settings.num_particles))
-            self.failure, self.touched = None, set()
-
     def _evaluate(self, level: int, draws: Draws) -> Tensor:
-        engine, run = self._ladder.engine(level), self._ladder.run_for(level, self._run)
+        engine, outlook = (
+            self._ladder.engine(level),
+            self._ladder.outlook(level, self._context.outlook),
+        )
         call, ours = self._call, self._survey.parameters
 
         def evaluate(survey: Survey) -> Tensor:
             self._ladder.check_coupling(level, survey, self._survey)
             theta = _translate(self.theta.detach(), ours, survey.parameters, Tensor.detach)
-            sums = _sums(engine, survey, call, theta, draws, run)
+            state = TrainState(theta, [], [], [])
+            sums = engine.advance(survey, call, Plain(), state, draws, outlook)[1].sums[0]
+            used = (key for key in survey.parameters.used if key in ours.ids)
+            ours.used.update(list(used))
             self.touched |= survey.touched
             if not sums.isfinite().all():
                 self.failure = lambda: (
@@ -185,16 +167,6 @@ class ProgramLevels:
             return engine.attempt(call, evaluate)
         except torch.linalg.LinAlgError as error:  # how an unstable level often shows itself
             raise NonFiniteError(f"at level {level}, {error}") from error
-
-
-def _sums(
-    engine: Engine, survey: Survey, call: Call, theta: Tensor, draws: Draws, run: StepContext | None
-) -> Tensor:
-    """Return the mean ``[loss, *gradient]``, over all processes if the run is split."""
-    carry = Carry(theta, [], [])
-    if run and run.ranks:
-        return run.ranks.advance(engine, survey, call, Plain(), carry, draws, run, None)[0].sums[0]
-    return engine.advance(survey, call, Plain(), carry, draws, run).sums[0]
 
 
 def _translate(

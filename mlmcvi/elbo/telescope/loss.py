@@ -11,7 +11,7 @@ from ...engine import Draws, StepContext
 from ...errors import ModelError, NonFiniteError, check_choice
 from ...multilevel import Adaptive, FixedLevel, Scheme
 from ...noise import KINDS
-from ...program import Call, Program
+from ...program import Call, Program, Survey
 from ..base import Estimate, Estimator, Model
 from .levels import Ladder, ProgramLevels, Settings
 from .memory import Memory
@@ -124,6 +124,16 @@ class TelescopeELBO(Estimator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_ladder": None}
 
+    def survey(self, model: Model, guide: Model, call: Call) -> Survey:
+        ladder = self._ladder_for(model, guide)
+        survey = ladder.survey(call)
+        ladder.engine(self.max_level).batches(survey, call)
+        return survey
+
+    def audit(self) -> None:
+        for engine in self._ladder.engines.values() if self._ladder else ():
+            engine.audit()
+
     def _ladder_for(self, model: Model, guide: Model) -> Ladder:
         ladder = self._ladder
         if ladder is None or (ladder.program.model, ladder.program.guide) != (model, guide):
@@ -139,19 +149,18 @@ class TelescopeELBO(Estimator):
         draws = Draws(self._settings.noise, self._loss_seeds.next(), self.num_particles)
         return engine.attempt(call, lambda survey: engine.loss(survey, call, draws))
 
-    def _estimate(
-        self, model: Model, guide: Model, call: Call, run: StepContext | None
-    ) -> Estimate:
+    def _estimate(self, model: Model, guide: Model, call: Call, context: StepContext) -> Estimate:
         ladder = self._ladder_for(model, guide)
         survey = ladder.survey(call)
         parameters = survey.parameters
         if not parameters.leaves:
             raise ModelError("Neither the model nor the guide has a parameter to fit.")
-        fused = run.fuse(survey) if run and run.fuse else None
-        theta = fused.theta if fused else parameters.read()
-        levels = ProgramLevels(ladder, call, survey, theta, run, self._memory)
-        levels.audit()
-        generator = self._generator(run)
+        levels = ProgramLevels(ladder, call, survey, parameters.read(), context, self._memory)
+        generator = (
+            None
+            if self.scheme.seed is not None
+            else torch.Generator().manual_seed(self._seeds.next())
+        )
         try:
             loss, (gradient,) = self.scheme.gradient(levels, levels.theta, generator=generator)
         except NonFiniteError as error:
@@ -162,22 +171,8 @@ class TelescopeELBO(Estimator):
         loss += self._memory.baseline
         for sample in levels.samples:
             self._memory.learn(sample, self.min_level)
-        if fused:
-            fused.theta, fused.state = fused.update.apply(theta, gradient, fused.state)
-            return Estimate(parameters, loss, None, (), self.num_particles)
-        names = [
-            name for name in parameters.named if self._memory.offsets or name in levels.touched
-        ]
+        names = parameters.to_step(None if self._memory.offsets else levels.touched)
         return Estimate(parameters, loss, gradient, names, self.num_particles)
-
-    def _generator(self, run: StepContext | None) -> torch.Generator | None:
-        """Return the step's source of levels and noise, the same in every process."""
-        if self.scheme.seed is not None:
-            return None
-        seed = self._seeds.next()
-        if run and run.ranks:
-            seed = int(run.ranks.first(torch.tensor(seed)))
-        return torch.Generator().manual_seed(seed)
 
 
 class _Span(ProgramLevels):

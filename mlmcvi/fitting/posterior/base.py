@@ -7,7 +7,8 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ...density import reported
-from ...program import Run, Values
+from ...program import Run
+from ...tracing import Values
 from ..families import power_of_two
 
 

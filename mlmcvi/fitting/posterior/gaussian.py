@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...density import Density
-from ...program import Run, Values
+from ...program import Run
+from ...tracing import Values
 from ..families import Family, FamilyGuide, Sample, power_of_two
 from .base import Posterior, zero_for_nan
 from .response import linear_response

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...density import Footprint, guided_run, log_weight, ordinary, reported, survey_pair
+from ...density import Footprint, guided_log_weight, guided_run, ordinary, reported, survey_pair
 from ...generators import seeded
-from ...program import Mapper, Run, Values, chunk_for
+from ...program import Mapper, Run, chunk_for
+from ...tracing import Values
 from ..problem import Model, Problem
 from .base import Posterior, zero_for_nan
 
@@ -56,7 +57,7 @@ class GuidedPosterior(Posterior):
     def log_weights(self, size: int) -> Tensor:
 
         def weight(zero: Tensor) -> Values:
-            return {"log": log_weight(*self._pair, self._nesting, zero)}
+            return {"log": guided_log_weight(*self._pair, self._nesting, zero)}
 
         failed = {"log": torch.tensor(math.nan)}
         return zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())

@@ -94,7 +94,6 @@ def _read_batches(
 
     def endless() -> Iterator[Call]:
         while True:
-            source.forget()
             yield source.next()
 
     stream, kept, size = endless(), list[Call](), 0

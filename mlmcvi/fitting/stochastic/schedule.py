@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from ...errors import NonFiniteError
-from ...program import ParameterScope, Values
+from ...program import ParameterScope
 from ...svi import SVI
+from ...tracing import Values
 from ..progress import Progress
 
 RATE, SMALLEST_RATE = 0.05, 0.001

@@ -1,0 +1,75 @@
+"""The surveys of one program: when to make another, and when one will do for other arguments."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from ..errors import ModelError
+from ..program import Call, Layout, NewNoise, NewParameters, Program, Stale, Survey, take_survey
+
+_KEPT = 64
+_USES_TO_REPAY = 32  # steps on arguments of one shape, after which they get a survey of their own
+_MOST_SURVEYS_A_STEP = 200
+
+T = TypeVar("T")
+
+
+class Surveys:
+    """Keeps a survey for each shape of arguments."""
+
+    def __init__(self, program: Program, landing: bool) -> None:
+        self._program, self._landing = program, landing
+        self._known: dict[Any, Survey] = {}
+        self._lent: dict[Any, Survey] = {}  # by the outline of a call
+        self._borrowings: Counter[Any] = Counter()
+
+    def attempt(self, call: Call, action: Callable[[Survey], T], borrow: bool = False) -> T:
+        """Return ``action(survey)``, starting again whenever the program outgrows its survey.
+
+        With ``borrow``, arguments of a rare shape may get a `Survey.borrowed` one.
+        """
+        known = self._known.get(call.shapes) or (self._borrow(call) if borrow else None)
+        if known is not None and not known.parameters.current():
+            known = None
+        fresh, earlier = False, dict(known.parameters.named) if known else {}
+        for _ in range(_MOST_SURVEYS_A_STEP):
+            try:
+                if known is None:
+                    known, fresh = self._take(call, earlier), True
+                return action(known)
+            except NewParameters as new:
+                known, earlier = None, earlier | new.named
+            except Stale as stale:
+                if known and isinstance(stale, NewNoise) and known.layout.subsets:
+                    known.widen(*stale.block)
+                elif fresh and known:
+                    known.no_vmap = known.no_replay = str(stale)
+                else:
+                    known, earlier = None, {}
+        raise ModelError("The program makes new parameters on every call; give them fixed names.")
+
+    def _borrow(self, call: Call) -> Survey | None:
+        if len(self._borrowings) > 64 * _KEPT:
+            self._borrowings.clear()
+        self._borrowings[call.shapes] += 1
+        rare = self._borrowings[call.shapes] <= _USES_TO_REPAY
+        return self._lent.get(call.outline) if rare else None
+
+    def _take(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
+        found = self._known[call.shapes] = take_survey(self._program, call, self._landing, earlier)
+        if len(self._known) > _KEPT:
+            del self._known[next(iter(self._known))]
+        del self._borrowings[call.shapes]
+        reason = "arguments of this shape have been rare"
+        self._lent[call.outline] = replace(
+            found,
+            layout=Layout(),
+            borrowed=True,
+            no_vmap=reason,
+            no_replay=reason,
+            _noise={},
+        )
+        return found

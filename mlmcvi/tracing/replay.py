@@ -1,0 +1,298 @@
+"""The one policy for when to record a function, when to compile it, and how to keep it right.
+
+::
+
+    replay = Replay()
+    for x in data:
+        (y,) = replay(lambda x: [net(x).sum()], [x], roots=[net])
+    replay.backend, replay.reason        # ("graph", "too few calls are left to repay compiling")
+
+Every choice rests on counts and never on the clock, so that a seed repeats a run.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .compiled import Uncompilable, compile_graph
+from .frames import noting_frames
+from .graph import Graph, agree, record
+from .recorder import Function, Unrecordable
+from .watch import Watch
+
+PATIENCE = 64
+"""Eager calls before the first recording, where nobody can say how many will follow."""
+_COST = 16  # of a recording, in eager calls
+_FREE = 8  # recordings that a caller who looks ahead gets at once
+_KEPT = 32
+_FIRST_AUDIT, _LONGEST_UNAUDITED = 4, 256  # an audit costs about five guarded replays
+_COMPILE_SECONDS = 20.0  # with a cold cache
+_COMPILE_SAVING = 0.75  # the share of a replay's time that compiling removes
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What a caller knows of its calls.
+
+    Attributes:
+        ahead: How many more it is sure to make.
+        seal: Any object, shared by calls between which none of the user's code runs. Such calls
+            need no guards, and their recordings fold every tensor that they reach.
+    """
+
+    ahead: int = 0
+    seal: object = None
+
+
+SEALED = Outlook(seal=True)
+"""For a `Replay` that lives and dies inside one call of the user's."""
+UNKNOWN = Outlook()
+
+
+@dataclass(eq=False)
+class Recording:
+    """A function as a graph, with the guards that say when it still applies."""
+
+    key: Hashable
+    graph: Graph
+    watch: Watch
+    seal: object
+    run: Function
+    doubt: str | None = None  # what it does not follow, if the backend was named
+    no_compiling: str | None = None
+    uses: int = 0
+    audited: int = 0  # the uses at the latest audit
+    latest: tuple[Function, Sequence[Tensor], int] | None = None  # a call to audit it on
+
+
+class Replay:
+    """Runs functions of tensors by the fastest backend that it can show to be right.
+
+    Args:
+        backend: ``"auto"``; or ``"graph"`` or ``"compiled"``, to record at once, and even a
+            function that has effects.
+        compared: Picks, from a function's results, those that a replay must reproduce.
+
+    Attributes:
+        calls: The calls so far, and ``replays`` those that a recording has served.
+        latest: The recording that served the latest call, if one did.
+        refusal: Why nothing more will be recorded, if that is so.
+        in_doubt: After a failed audit, how many of the latest replays may have been wrong.
+    """
+
+    def __init__(
+        self, backend: str = "auto", compared: Callable[[Any], Sequence[Tensor]] = list
+    ) -> None:
+        self.wanted, self._compared = backend, compared
+        self.calls = self.replays = self.in_doubt = 0
+        self.latest: Recording | None = None
+        self.refusal: str | None = None
+        self.recordings: list[Recording] = []
+        self._made = self._repaid = 0
+        self._spent = 0.0  # on recordings, in calls
+        self._misses: Counter[Hashable] = Counter()
+        self._changed: str | None = None
+
+    def __call__(
+        self, fn: Function, inputs: Sequence[Tensor], key: Hashable = None, **options: Any
+    ) -> list[Tensor]:
+        """Return ``fn(*inputs)``, a list of tensors. The options are those of `find`."""
+        shapes = tuple((x.shape, x.dtype) for x in inputs)
+        return list((self.find(fn, inputs, (key, shapes), **options) or fn)(*inputs))
+
+    @property
+    def backend(self) -> str:
+        """``"eager"``, ``"graph"`` or ``"compiled"``: what ran the latest call."""
+        if self.latest is None:
+            return "eager"
+        return "graph" if self.latest.run is self.latest.graph else "compiled"
+
+    @property
+    def reason(self) -> str | None:
+        """Why the latest call did not run on a faster backend."""
+        if self.latest is not None:
+            compiled = self.backend == "compiled"
+            return None if compiled else self.latest.no_compiling or "compiling would not yet repay"
+        if self._changed:
+            return self.refusal or f"{self._changed} changed between calls"
+        return self.refusal or "a recording would not yet repay its cost"
+
+    def find(
+        self,
+        fn: Function,
+        inputs: Sequence[Tensor],
+        key: Hashable,
+        *,
+        roots: Sequence[Any] = (),
+        outlook: Outlook = UNKNOWN,
+        data: int = 0,
+    ) -> Function | None:
+        """Count a call, and return a recording that does what ``fn`` does, or else None.
+
+        Args:
+            fn: A function of tensors that changes nothing.
+            inputs: Its arguments for this call.
+            key: Equal for calls whose functions and whose inputs' shapes and types are the same.
+            roots: The user's objects that ``fn`` calls or reads. They are kept alive.
+            data: How many of the last inputs Python may read; their values are then guarded.
+        """
+        self.skip()
+        if self.refusal:
+            return None
+        key = key, outlook.seal is None, torch.get_default_dtype(), torch.is_autocast_enabled("cpu")
+        found, marks = self._holding(key, fn, inputs, outlook, data)
+        if found is None and not self.refusal and self._repays((key, marks), outlook):
+            found = self._record(key, fn, inputs, roots, outlook, data)
+        if found is None:
+            return None
+        self._compile(found, inputs, outlook)
+        self.latest, found.latest = found, (fn, inputs, data)
+        self.count(1)
+        return found.run
+
+    def skip(self) -> None:
+        """Count a call that the caller has chosen to run eagerly."""
+        self.calls += 1
+        self.latest = self._changed = None
+
+    def count(self, replays: int, *, bare: bool = False) -> None:
+        """Note more uses of the latest recording; ``bare`` ones did not come through `find`."""
+        assert self.latest is not None
+        self._repaid += self.latest.uses < _COST <= self.latest.uses + replays
+        self.latest.uses += replays
+        self.replays += replays
+        self.calls += replays * bare
+
+    def audit(self) -> None:
+        """Audit the latest call, if it was replayed, under the handlers that it ran under."""
+        found = self.latest
+        if found and found.latest and found.uses > found.audited and found in self.recordings:
+            fn, inputs, data = found.latest
+            if found.seal is not None or not self._changes(found, inputs):
+                self._passes(found, fn, inputs, data)
+
+    def _holding(
+        self, key: Hashable, fn: Function, inputs: Sequence[Tensor], outlook: Outlook, data: int
+    ) -> tuple[Recording | None, Hashable]:
+        """Return a recording whose guards hold; or else a mark of the state that they met."""
+        marks = []
+        for found in [x for x in reversed(self.recordings) if x.key == key]:
+            same_seal = outlook.seal is not None and outlook.seal is found.seal
+            changes = self._changes(found, inputs, python=not same_seal)
+            if changes:
+                self._changed = self._changed or next(iter(changes))
+                marks.append(tuple(changes.items()))
+                continue
+            longest = _LONGEST_UNAUDITED if outlook.seal is None else found.uses
+            due = found.uses - found.audited >= min(max(_FIRST_AUDIT, found.audited), longest)
+            new_seal, found.seal = outlook.seal is not found.seal, outlook.seal
+            if not ((due and found.uses >= _FIRST_AUDIT) or new_seal) or self._passes(
+                found, fn, inputs, data
+            ):
+                return found, None
+            break
+        return None, tuple(marks[:1])
+
+    def _changes(
+        self, found: Recording, inputs: Sequence[Tensor], python: bool = True
+    ) -> dict[str, Any]:
+        if python and (changes := found.watch.changes()):
+            return changes
+        if python and found.graph.stale():
+            return {"a tensor that the program holds": None}
+        return {} if found.graph.applies(*inputs) else {"a value that Python reads": None}
+
+    def _passes(self, found: Recording, fn: Function, inputs: Sequence[Tensor], data: int) -> bool:
+        """Audit a recording, and drop it if it fails."""
+        try:
+            replayed = self._compared(found.graph(*inputs))
+        except torch.linalg.LinAlgError:  # nothing to compare; the caller will meet it too
+            return True
+        right = all(map(agree, self._compared(fn(*inputs)), replayed))
+        if not right:  # rounding can explain a difference from the function, but none from a twin
+            try:
+                twin = self._graph(fn, inputs, found.seal, data, found.graph.live)
+                pairs = zip(self._compared(twin(*inputs)), replayed, strict=True)
+                right = all(torch.allclose(a, b, 0.0, 0.0, equal_nan=True) for a, b in pairs)
+            except Unrecordable:
+                pass
+        if right:
+            found.audited = found.uses
+        elif found.uses > found.audited:
+            self.in_doubt = found.uses - found.audited
+            self.refusal = "its result changed though nothing that could be guarded did"
+            self.recordings = []
+        else:
+            self.recordings.remove(found)
+        return right
+
+    def _repays(self, situation: Hashable, outlook: Outlook) -> bool:
+        """Record what has come up before, from a share of the time that calls have taken."""
+        if len(self._misses) > 32 * _KEPT:
+            self._misses.clear()
+        self._misses[situation] += 1
+        wasted = self._made - self._repaid
+        if (outlook.ahead or self.wanted != "auto") and wasted < _FREE:
+            return True
+        patience = PATIENCE if outlook.seal is None else _COST
+        price = patience * 2 ** max(0, wasted - 2)
+        needed = 0 if not self._made else 2 if outlook.seal is None else _COST
+        if self._misses[situation] <= needed or self.calls <= self._spent + price:
+            return False
+        self._spent += price if outlook.seal is None else 0
+        return True
+
+    def _record(
+        self,
+        key: Hashable,
+        fn: Function,
+        inputs: Sequence[Tensor],
+        roots: Sequence[Any],
+        outlook: Outlook,
+        data: int,
+    ) -> Recording | None:
+        self._made += 1
+        frames = doubt = None
+        try:
+            if outlook.seal is None:
+                with noting_frames() as frames:
+                    fn(*inputs)
+            watch = Watch(*roots, frames=frames, tensors=False)
+            if frames and (frames.outside or watch.opaque):
+                doubt = f"it uses {frames.outside or watch.opaque}, which cannot be guarded"
+                if self.wanted == "auto":
+                    raise Unrecordable(doubt)
+            moving = [x for earlier in self.recordings for x in earlier.graph.moving()]
+            graph = self._graph(fn, inputs, outlook.seal, data, moving)
+            if changes := watch.changes(generators=True):
+                doubt = f"it changes {next(iter(changes))} as it runs"
+                if self.wanted == "auto":
+                    raise Unrecordable(doubt)
+                watch.ignore(changes)
+        except Unrecordable as error:
+            self.refusal = f"it cannot be recorded: {error}"
+            return None
+        found = Recording(key, graph, watch, outlook.seal, graph, doubt)
+        self.recordings = [*self.recordings[1 - _KEPT :], found]
+        return found
+
+    def _graph(
+        self, fn: Function, inputs: Sequence[Tensor], seal: object, data: int, live: list[Tensor]
+    ) -> Graph:
+        unfolded = None if seal is not None else live
+        return record(fn, inputs, compared=self._compared, data=data, live=unfolded)
+
+    def _compile(self, found: Recording, inputs: Sequence[Tensor], outlook: Outlook) -> None:
+        if found.run is not found.graph or found.no_compiling or self.wanted == "graph":
+            return
+        others = self.replays - found.uses
+        saving = (self.calls - others + outlook.ahead) * found.graph.seconds * _COMPILE_SAVING
+        if self.wanted == "compiled" or saving > _COMPILE_SECONDS:
+            try:
+                found.run = compile_graph(found.graph, inputs, compared=self._compared)
+            except Uncompilable as error:
+                found.no_compiling = str(error)
