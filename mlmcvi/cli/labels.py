@@ -6,9 +6,8 @@ import numpy as np
 import pyro
 import torch
 
-from ..density import is_data
 from ..predictive import Arguments, differences, indexed_axes, latents, moved_at, run_at
-from ..program import Run, plates_of
+from ..program import Run, is_data, plates_of
 from .binding import Binding
 
 

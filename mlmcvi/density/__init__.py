@@ -9,7 +9,6 @@ from .guided import (
     ordinary,
     reported,
     row_latents,
-    row_plate,
     survey_pair,
 )
 from .joint import Density
@@ -28,7 +27,6 @@ __all__ = [
     "ordinary",
     "reported",
     "row_latents",
-    "row_plate",
     "survey_pair",
     "trial_point",
 ]

@@ -8,10 +8,12 @@ from typing import Any
 from .. import multilevel
 from ..elbo import Ladder, ProgramLevels, Settings
 from ..errors import ModelError, NonFiniteError, check_int
+from ..levels import error_control
 from ..noise import MAX_DRAWS
 from ..program import Call, Program
 
 
+@error_control()
 def level_report(
     model: Callable[..., Any],
     guide: Callable[..., Any],

@@ -62,6 +62,8 @@ class Engine:
         evaluator, noise = self.evaluator(survey, call, alone), chunks(survey, rule.groups, draws)
         first = next(noise)
         noise, recorded = itertools.chain([first], noise), None
+        if survey.no_vmap and self.backend != "auto":
+            once = False  # so that a backend that cannot be had is reported at once
         if once or self._why_not_replay(survey):
             self.replay.skip()
         else:
@@ -298,9 +300,9 @@ class Engine:
             return
         last = self.replay.calls - (self.replay.latest is None)
         message = (
-            f"The program's result changed though nothing that could be guarded did, so some of "
-            f"its steps {max(1, last - count + 1):,} to {last:,} replayed an outdated recording. Later "
-            'steps do not. Pass what changes as a tensor argument, or use backend="vmap".'
+            "The program's result changed though nothing that could be guarded did, so some of "
+            f"its steps {max(1, last - count + 1):,} to {last:,} replayed an outdated recording. "
+            'Later steps do not. Pass what changes as a tensor argument, or use backend="vmap".'
         )
         if self.backend != "auto":
             raise ReplayError(message)

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..density import Footprint, Thunk
 from ..generators import seeded
 from ..levels import error_control
-from ..program import Mapper, Message, Run, Terms, Values, chunk_for, totals
+from ..program import Mapper, Message, Run, Terms, chunk_for, totals
+from ..tracing import Values
 
 
 class Conditioned(Messenger):

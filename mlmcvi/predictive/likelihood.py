@@ -7,17 +7,19 @@ from pyro.distributions import ExpandedDistribution, MaskedDistribution
 from torch import Tensor
 from torch.distributions import Independent
 
-from ..density import Thunk, is_data, is_factor
+from ..density import Thunk
 from ..program import (
     Message,
     Run,
     Terms,
-    Values,
     given_the_rest,
+    is_data,
     is_enumerated,
+    is_factor,
     nesting_of,
     run_model,
 )
+from ..tracing import Values
 from .conditioning import Conditioned, for_each_draw
 from .plates import plate_names
 from .validity import batch_of, unmasked

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from ..density import is_data
 from ..errors import ModelError
 from ..levels import error_control
-from ..program import Minibatches, Run
+from ..program import Minibatches, Run, is_data
 from .arguments import Arguments
 from .conditioning import Conditioned, run_at
 from .plates import Change, Members, changes_between, findings, plate_names, row_sites, sizes_of

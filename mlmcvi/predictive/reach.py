@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..density import Thunk, is_data
-from ..program import Message, Run, Terms, Values, is_deterministic
+from ..density import Thunk
+from ..program import Message, Run, Terms, is_data, is_deterministic
+from ..tracing import Values
 from .arguments import Arguments
 from .conditioning import run_at
 from .sites import latents

@@ -9,9 +9,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..density import OwnNoise, Thunk, is_data, is_factor
+from ..density import OwnNoise, Thunk
 from ..errors import MlmcviWarning, ModelError, brief
-from ..program import Message, Run, Values, is_deterministic
+from ..program import Message, Run, is_data, is_deterministic, is_factor
+from ..tracing import Values
 from .conditioning import for_each_draw, has_size_of
 from .validity import mended, unmasked
 

@@ -1,43 +1,41 @@
 """Runs a model and guide once, on given noise and parameters, and scores the run."""
 
+from .autoguides import likely_swap, prototype_mismatch, prototypes
 from .blueprint import Blueprint, private_copy
 from .call import Call
 from .checks import blame
-from .draw import (
-    Draw,
-    Program,
-    _innermost,
-    outer_handlers,
-    sample_sites,
-    trace_loss,
-    unobserved,
-    within_support,
-)
+from .draw import Draw, Program
 from .enumeration import given_the_rest
-from .feed import Feed, Layout, Stale, row_seed
+from .feed import Feed, Layout, NewNoise, Stale
 from .landing import landed
-from .mapper import MAX_CHUNK, NUMERICAL, Mapper, Values, chunk_for
-from .parameters import Parameters, ancestors, leaves_of
+from .mapper import MAX_CHUNK, NUMERICAL, Mapper, chunk_for
+from .parameters import Parameters
 from .plates import Minibatches, hidden, plates_like, whole_plates
 from .scope import ParameterScope, sampled_attributes
 from .signature import described, differ, holds_one_vector, in_words, mismatch, signature_of
 from .sites import (
     Chooser,
-    Latent,
     Message,
+    Pair,
     Run,
+    innermost,
+    is_data,
     is_deterministic,
     is_enumerated,
+    is_factor,
     leaf_of,
     nesting_of,
     plates_of,
     run_model,
     support_of,
     tensors_in,
+    without_to_event,
 )
-from .store import store_parameter, stored_constraint, stored_leaf
-from .survey import Survey, take_survey
-from .terms import Terms, reason_of, totals
+from .stand_ins import outer_handlers, unobserved
+from .store import constraint_mismatch, store_parameter, stored_constraint, stored_leaf
+from .survey import NewParameters, Survey, revalidate, take_survey
+from .terms import Rows, Terms, reason_of, totals
+from .weight import log_weight
 
 __all__ = [
     "MAX_CHUNK",
@@ -47,44 +45,50 @@ __all__ = [
     "Chooser",
     "Draw",
     "Feed",
-    "Latent",
     "Layout",
     "Mapper",
     "Message",
     "Minibatches",
+    "NewNoise",
+    "NewParameters",
+    "Pair",
     "ParameterScope",
     "Parameters",
     "Program",
+    "Rows",
     "Run",
     "Stale",
     "Survey",
     "Terms",
-    "Values",
-    "_innermost",
-    "ancestors",
     "blame",
     "chunk_for",
+    "constraint_mismatch",
     "described",
     "differ",
     "given_the_rest",
     "hidden",
     "holds_one_vector",
     "in_words",
+    "innermost",
+    "is_data",
     "is_deterministic",
     "is_enumerated",
+    "is_factor",
     "landed",
     "leaf_of",
-    "leaves_of",
+    "likely_swap",
+    "log_weight",
     "mismatch",
     "nesting_of",
     "outer_handlers",
     "plates_like",
     "plates_of",
     "private_copy",
+    "prototype_mismatch",
+    "prototypes",
     "reason_of",
-    "row_seed",
+    "revalidate",
     "run_model",
-    "sample_sites",
     "sampled_attributes",
     "signature_of",
     "store_parameter",
@@ -94,8 +98,7 @@ __all__ = [
     "take_survey",
     "tensors_in",
     "totals",
-    "trace_loss",
     "unobserved",
     "whole_plates",
-    "within_support",
+    "without_to_event",
 ]

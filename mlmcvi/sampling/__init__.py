@@ -1,5 +1,6 @@
 """Moves that leave a target invariant, and weighted draws."""
 
+from .chains import chain_diagnostics
 from .crank_nicolson import CrankNicolson
 from .kernel import Kernel, State
 from .weights import (
@@ -19,6 +20,7 @@ __all__ = [
     "CrankNicolson",
     "Kernel",
     "State",
+    "chain_diagnostics",
     "check_collapse",
     "check_density",
     "effective_size",

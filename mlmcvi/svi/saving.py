@@ -11,7 +11,17 @@ from torch import Tensor
 from ..elbo import Estimator, MCTraceELBO
 from ..engine import optimiser_kind, optimiser_state, set_optimiser_state
 from ..errors import CheckpointError, MlmcviWarning
-from ..program import Call, Survey, store_parameter, stored_constraint, stored_leaf
+from ..program import (
+    Call,
+    Survey,
+    constraint_mismatch,
+    likely_swap,
+    prototype_mismatch,
+    prototypes,
+    store_parameter,
+    stored_constraint,
+    stored_leaf,
+)
 from ..tracing import Watch
 from .stepper import Stepper
 
@@ -33,6 +43,11 @@ def capture(svi: Stepper) -> Tree:
         "estimator": svi.elbo.state_dict() if isinstance(svi.elbo, Estimator) else None,
         "random": generators,
     }
+
+
+def to_save(svi: Stepper) -> Tree:
+    """Return `capture`, with what shows on restoring whether the program is the same."""
+    return capture(svi) | {"sites": prototypes(svi.guide)}
 
 
 def apply(svi: Stepper, tree: Tree, named: dict[str, Tensor]) -> None:
@@ -114,6 +129,7 @@ class Restoration:
             raise self._refusal(f"only {owner} has a parameter {name!r}")
         self._check_shapes(named)
         self._check_buffers()
+        self._check_sites(call, named)
         for name in saved.keys() - named.keys():
             leaf = stored_leaf(name)
             if leaf is None:
@@ -141,6 +157,21 @@ class Restoration:
                     f"parameter {name!r} is {saved.dtype} {list(saved.shape)} in the file, but "
                     f"{leaf.dtype} {list(leaf.shape)} here"
                 )
+
+    def _check_sites(self, call: Call, named: dict[str, Tensor]) -> None:
+        """Refuse parameters that would mean something else here."""
+        svi, tree = self.svi, self.tree
+        for name in named:
+            if reason := constraint_mismatch(name, tree["constraints"].get(name)):
+                raise self._refusal(reason)
+        if "sites" in tree:
+            if reason := prototype_mismatch(tree["sites"], svi.guide):
+                raise self._refusal(reason)
+        elif swap := likely_swap(svi.model, svi.guide, call, tree["parameters"]):  # version 1
+            if swap[1]:
+                raise self._refusal(swap[0])
+            advice = "Check that the sample statements are in the order in which it was saved."
+            warnings.warn(f"{self._path}: {swap[0]}. {advice}", MlmcviWarning, stacklevel=4)
 
     def _check_buffers(self) -> None:
         saved, found = self.tree["buffers"], self.svi._buffers.named()

@@ -130,7 +130,7 @@ class SVI(Stepper):
 
         The file is replaced whole or not at all.
         """
-        tree = self._restoration.tree if self._restoration else saving.capture(self)
+        tree = self._restoration.tree if self._restoration else saving.to_save(self)
         files.write(path, "svi", tree)
 
     def restore(

@@ -3,7 +3,6 @@
 from .autograd import ancestors, has_hooks, leaves_of, sparse_leaves, without_hooks
 from .batchable import Batchable, DetachedData, for_each_draw
 from .buffers import Buffers, buffers_kept
-from .compiled import Uncompilable
 from .graph import Graph, agree, record
 from .layers import RECURRENT_LAYERS
 from .mapping import Values, first_tensor, map_rows, take_rows
@@ -24,7 +23,6 @@ __all__ = [
     "Graph",
     "Outlook",
     "Replay",
-    "Uncompilable",
     "Unrecordable",
     "Values",
     "Watch",

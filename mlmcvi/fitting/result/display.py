@@ -4,7 +4,8 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from ...predictive import loops
-from ...program import Run, Values
+from ...program import Run
+from ...tracing import Values
 from ..labels import Labels
 from . import plots, summary
 

@@ -14,7 +14,8 @@ from torch import Tensor
 from ... import checkpoint, predictive
 from ...errors import MlmcviWarning, check_choice, check_int
 from ...multilevel import LogMean, unbiased_log_mean
-from ...program import Run, Values
+from ...program import Run
+from ...tracing import Values
 from ..posterior import Posterior, affordable_draws
 from ..problem import Problem
 from ..progress import COLUMNS

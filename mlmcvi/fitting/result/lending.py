@@ -14,7 +14,8 @@ from torch import Tensor, nn
 
 from ...errors import MlmcviWarning
 from ...predictive import has_size_of
-from ...program import Message, Values, sampled_attributes
+from ...program import Message, sampled_attributes
+from ...tracing import Values
 from ..problem import Problem
 
 _OURS = ("pyro.infer.autoguide.", "mlmcvi.")

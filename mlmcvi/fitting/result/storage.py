@@ -18,7 +18,6 @@ from ...levels import error_control
 from ...predictive import latents, log_density_at, row_sites
 from ...program import (
     Run,
-    Values,
     described,
     differ,
     holds_one_vector,
@@ -27,6 +26,7 @@ from ...program import (
     mismatch,
     signature_of,
 )
+from ...tracing import Values
 from ..labels import Labels
 from ..posterior import GaussianPosterior, Posterior, SavedPosterior
 from ..problem import Problem

@@ -8,8 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from ...predictive import loops
-from ...program import Run, Values
+from ...program import Run
 from ...sampling import chain_diagnostics
+from ...tracing import Values
 
 if TYPE_CHECKING:
     from pandas import DataFrame
