@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SUMMARY_DRAWS, _SUMMARY_BYTES = 8192, 2**27
+_FEW_DRAWS = 2048  # If memory allows fewer, chains are thinned too.
 _SHOWN_ROWS = 30
 
 Sites = str | Sequence[str] | None
@@ -291,7 +292,8 @@ class Fit:
         """Return up to ``most`` rows of the summary, and how many more there are."""
         size = affordable_draws(posterior, _SUMMARY_DRAWS, _SUMMARY_BYTES)
         if posterior.chains:
-            draws = {name: x.flatten(0, 1) for name, x in posterior.stored().items()}
+            chains = posterior.stored(size if size < _FEW_DRAWS else None)
+            draws = {name: x.flatten(0, 1) for name, x in chains.items()}
         else:
             draws = posterior.draw(size, even=True)
         example = posterior.example()

@@ -118,7 +118,7 @@ def rebuilt(
             posterior = saved.rebuilt()
             witness = {name: _beside(problem, value) for name, value in witness.items()}
             run, found = _log_density(problem, witness)
-            flat = record.family != "user" or _has_flat_latent(problem)
+            flat = record.family != "user" or posterior.chains > 0 or _has_flat_latent(problem)
         _require_same(path, "latent site", _shapes(witness), _latent_shapes(run))
         supports = tree.get("supports", {})
         signature = {name: {"shape": None, "support": supports.get(name)} for name in witness}
