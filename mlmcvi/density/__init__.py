@@ -11,14 +11,18 @@ from .guided import (
     row_latents,
     survey_pair,
 )
+from .inverse import unconstrain
 from .joint import Density
+from .noncentred import Noncentred, PseudoObservations
 from .probe import Footprint, RandomDensity, trial_point
 
 __all__ = [
     "Density",
     "Footprint",
     "Gradients",
+    "Noncentred",
     "OwnNoise",
+    "PseudoObservations",
     "RandomDensity",
     "Thunk",
     "constrain",
@@ -29,4 +33,5 @@ __all__ = [
     "row_latents",
     "survey_pair",
     "trial_point",
+    "unconstrain",
 ]

@@ -4,34 +4,35 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ..elbo import Estimator
-from ..engine import join_job
-from ..errors import MlmcviWarning, check_choice, check_float, check_int
+from ..errors import MlmcviWarning, check_float, check_int
 from ..generators import choose_seed, seeded
-from .families import FAMILIES
+from ..levels import error_control
 from .fixed_sample.method import fit_fixed
-from .problem import Options, Problem
+from .options import Options
+from .problem import Problem
 from .progress import Progress
+from .refinement import method as refinement
 from .result import storage
 from .result.fit import Fit
 from .stochastic.adam import fit_stochastic
-from .trust import judge
-
-MAX_STARTS = 256
+from .stochastic.levels import fit_finely
+from .trust import examine
 
 
 def fit(
     model: Callable[..., Any],
     *args: Any,
     guide: str | Callable[..., Any] = "auto",
+    refine: bool | str = "auto",
     loss: Any = None,
     batches: Iterable[Any] | None = None,
     progress: bool = True,
-    init: Mapping[str, Any] | None = None,
+    init: Mapping[str, Any] | Fit | None = None,
     starts: int | None = None,
     max_steps: int = 20_000,
     max_seconds: float | None = None,
@@ -50,14 +51,17 @@ def fit(
         model: An ordinary Pyro model, written for one draw.
         guide: ``"diagonal"`` or ``"full_rank"`` for a Gaussian on the unconstrained latents,
             ``"auto"`` for full rank up to 256 latents, or any Pyro guide.
+        refine: Whether to go on from the guide to exact draws, by Hamiltonian chains. ``"auto"``
+            does if ``guide="auto"``, the guide fails its check, and the chains are affordable.
         loss: An estimator from this package, to be minimised by stochastic steps.
         batches: An iterable of argument tuples, such as a ``DataLoader``, in place of ``args``.
             The model scales its own plates.
         progress: Whether to show a progress bar once a fit has taken a second.
-        init: Starting values for some latent sites of a built-in guide, constrained.
+        init: Starting values for some latent sites of a built-in guide, constrained; or an
+            earlier fit, whose sites are used where their names and shapes suit this model.
         starts: How many starting points a built-in guide tries: 8, or 2 for a large model.
-        max_steps: The most gradient steps.
-        max_seconds: Stop optimising after about this long.
+        max_steps: The most gradient steps of the guide's optimiser.
+        max_seconds: Return the best result so far after about this long.
         split: Under ``torchrun``, what the processes share out: ``"draws"`` or a plate's name.
         coords: Labels for the entries of a dimension, by its name. A plate is a dimension.
         dims: Names for the dimensions of a site that lie in no plate, by site.
@@ -67,31 +71,36 @@ def fit(
     Raises:
         ModelError: The model, the guide or the data cannot be used; it names the site.
     """
-    options = _options(guide, loss, init, starts, split)
+    earlier = init if isinstance(init, Fit) else None
+    options = Options.checked(guide, loss, {} if earlier else init, starts, refine, split)
     if batches is not None and args:
         raise ValueError("Give the model's arguments either after the model or in batches.")
+    if batches is not None and options.refine:
+        raise ValueError("refine=True needs all the data at once: pass them after the model.")
     if max_seconds is not None:
         max_seconds = check_float("max_seconds", max_seconds, strict=True)
-    counter = Progress(progress, check_int("max_steps", max_steps), max_seconds, options.ranks)
+    max_steps = check_int("max_steps", max_steps)
+    if earlier:
+        options = replace(options, earlier={k: x[0] for k, x in earlier.sample(1, seed=0).items()})
     level = getattr(loss, "max_level", None)
     problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims, level=level)
-    seed = choose_seed(seed)
-    if options.ranks:
-        seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
-    with problem.scope.active(), problem.solver(), seeded(seed), contextlib.closing(counter):
-        fitted = None
-        if problem.guide is None and loss is None and batches is None:
-            fitted = fit_fixed(problem, options, counter)
-        if fitted is None:
-            fitted = fit_stochastic(problem, options, counter, batches)
-        problem = fitted.problem
-        with problem.reading(None):
-            collapsed = problem.scope.collapsed()
-            verdict = judge(fitted.posterior, fitted.outcome, fitted.minibatch_weights, collapsed)
+    with problem.scope.active(), problem.solver(), error_control():
+        counter, seed = Progress(progress, max_steps, max_seconds, options.ranks), choose_seed(seed)
+        if options.ranks:
+            seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
+        with seeded(seed), contextlib.closing(counter):
+            fitted = None
+            if problem.guide is None and loss is None and batches is None:
+                fitted = fit_fixed(problem, options, counter)
+            if fitted is None:
+                fitted = fit_finely(fit_stochastic, problem, options, counter, batches)
+            with fitted.problem.reading(None):
+                findings = examine(fitted, counter)
+                fitted, verdict = refinement.refine(fitted, findings, options, counter)
     for text in verdict.warnings:
         warnings.warn(text, MlmcviWarning, stacklevel=2)
     record = storage.Record(fitted.method, seed, verdict, counter.rows, fitted.family)
-    return Fit(problem, fitted.posterior, record)
+    return Fit(fitted.problem, fitted.posterior, record)
 
 
 def load(
@@ -117,18 +126,3 @@ def load(
     """
     problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims)
     return Fit(*storage.restore(path, problem, strict))
-
-
-def _options(guide: Any, loss: Any, init: Any, starts: Any, split: Any) -> Options:
-    if not callable(guide):
-        check_choice("guide", guide, ["auto", *FAMILIES])
-    elif init is not None or starts is not None:
-        raise ValueError("init and starts are for the built-in guides; yours starts where it is.")
-    if init is not None and not isinstance(init, Mapping):
-        raise TypeError(f"init must map site names to values, but it is {init!r}.")
-    if loss is not None and not isinstance(loss, Estimator):
-        raise TypeError(f"loss must be an estimator such as MLMCTraceELBO(), but it is {loss!r}.")
-    starts = None if starts is None else check_int("starts", starts, 1, MAX_STARTS)
-    return Options(
-        "user" if callable(guide) else guide, loss, dict(init or {}), starts, join_job(split)
-    )

@@ -1,7 +1,7 @@
 """What a built-in guide needs of a model that may subsample: a trial run, and a fixed density."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro
@@ -10,8 +10,10 @@ from pyro.infer.autoguide import init_to_value
 
 from ..density import Density, RandomDensity, row_latents, trial_point
 from ..errors import ModelError
-from ..program import Minibatches, Run, is_enumerated, plates_like
+from ..generators import seeded
+from ..program import Message, Minibatches, Run, is_enumerated, plates_like
 from .families import Family
+from .options import Options
 from .problem import Problem
 
 
@@ -41,6 +43,32 @@ def trial_run(problem: Problem, init: Mapping[str, Any]) -> TrialRun:
     return TrialRun(
         run, minibatches, [name for name in run.free if plates[name] & {*minibatches.sizes}]
     )
+
+
+def with_earlier(problem: Problem, options: Options) -> Options:
+    """Start each site that suits it from a draw of the earlier fit, if one was given."""
+    if not options.earlier:
+        return options
+    init: dict[str, Any] = {}
+    origin = trial_point(0, {}, {})
+
+    def choose(msg: Message, transform: Any) -> Any:
+        name, free = msg["name"], origin(msg, transform)
+        value = options.earlier.get(name)
+        if value is not None and value.shape == transform(free).shape:
+            value = value.to(free)
+            if msg["fn"].support.check(value).all() and transform.inv(value).isfinite().all():
+                init[name], free = value, transform.inv(value)
+        return free
+
+    with seeded(0), pyro.validation_enabled(False), Run(choose) as run:
+        problem.call()
+    if not init:
+        raise ValueError(
+            f"init is a fit of {list(options.earlier)}, but none of those has the name, shape and "
+            f"support of one of this model's latents, {list(run.free)}."
+        )
+    return replace(options, init=init, earlier={})
 
 
 def frozen_density(problem: Problem, init: Mapping[str, Any]) -> Density:

@@ -19,11 +19,13 @@ class Convergence:
         trouble: Why it did not converge and what to try, or None if it did.
         rivals: For each other optimum, the site where it differs most and its ELBO's shortfall.
         warnings: Other reasons to doubt the fit, as whole sentences.
+        hopeless: Whether the trouble would defeat exact moves too.
     """
 
     trouble: str | None
     rivals: list[tuple[str, float]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    hopeless: bool = False
 
 
 @dataclass(frozen=True)

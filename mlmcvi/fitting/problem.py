@@ -9,7 +9,6 @@ import pyro
 import torch
 
 from ..density import trial_point
-from ..engine import Ranks
 from ..generators import seeded
 from ..levels import at_default, error_control
 from ..program import Blueprint, Call, ParameterScope, Run, whole_plates
@@ -17,17 +16,6 @@ from ..tracing import buffers_kept
 from .labels import Labels
 
 Model = Callable[..., Any]
-
-
-@dataclass(frozen=True)
-class Options:
-    """The checked arguments of `fit` that steer an optimiser; a guide of one's own is "user"."""
-
-    guide: str
-    loss: Any
-    init: dict[str, Any]
-    starts: int | None
-    ranks: Ranks | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
+
+import torch
 
 from ..engine import Ranks
 from ..progress import progress_bar
@@ -10,6 +13,8 @@ from ..progress import progress_bar
 COLUMNS = ("step", "seconds", "draws", "elbo")
 QUIET_SECONDS = 1.0
 """A fit that is over sooner than this shows no bar."""
+SHARE = 0.1
+"""The share of ``max_seconds`` that one search or check may take."""
 
 
 class Progress:
@@ -29,6 +34,7 @@ class Progress:
         self._started = time.perf_counter()
         self._bar: Any = None
         self._late = False
+        self.draws = 0  # all that the steps have taken
 
     @property
     def limit(self) -> str | None:
@@ -42,16 +48,42 @@ class Progress:
     def report(self, draws: int, elbo: float, steps: int = 1) -> None:
         """Note that ``steps`` more steps are done."""
         self.steps += steps
+        self.draws += steps * draws
         self.seconds = time.perf_counter() - self._started
         self._late = self.seconds >= self.max_seconds
         if self._ranks and self.max_seconds < math.inf:
             (self._late,) = self._ranks.any(self._late)
         self.rows.append((self.steps, self.seconds, draws, elbo))
-        if self.show and self.seconds > QUIET_SECONDS:
+        self.display(f"ELBO {elbo:.6g}, {draws} draws", self.steps)
+
+    @property
+    def overdue(self) -> bool:
+        """Whether ``max_seconds`` has passed, by this process's clock alone."""
+        return time.perf_counter() - self._started >= self.max_seconds
+
+    def affordable(self, work: Callable[[int], Any], most: int, least: int) -> int:
+        """Return how many draws ``work(draws)`` may take: ``most``, unless time is short."""
+        budget, size, found = SHARE * self.max_seconds, 2, most
+        while budget < math.inf and size < most:
+            start = time.perf_counter()
+            work(size)
+            seconds = time.perf_counter() - start
+            found = min(most, max(least, int(size * budget / seconds)))
+            done = found == most or seconds > budget / 4
+            if self._ranks:  # Every process must make the same calls.
+                found, done = self._ranks.first(torch.tensor([found, done])).tolist()
+            if done:
+                break
+            size *= 4
+        return found
+
+    def display(self, words: str, steps: int) -> None:
+        """Show how far the fit is, once it has taken a while."""
+        if self.show and time.perf_counter() - self._started > QUIET_SECONDS:
             if self._bar is None:
-                self._bar = progress_bar(None, True, desc="fit", initial=self.steps, leave=False)
-            self._bar.set_postfix_str(f"ELBO {elbo:.6g}, {draws} draws", refresh=False)
-            self._bar.update(self.steps - self._bar.n)
+                self._bar = progress_bar(None, True, desc="fit", initial=steps, leave=False)
+            self._bar.set_postfix_str(words, refresh=False)
+            self._bar.update(steps - self._bar.n)
 
     def close(self) -> None:
         """Remove the bar."""

@@ -1,8 +1,10 @@
 """Moves that leave a target invariant, and weighted draws."""
 
-from .chains import chain_diagnostics
+from .chains import chain_diagnostics, relative_errors
 from .crank_nicolson import CrankNicolson
-from .kernel import Kernel, State
+from .hamiltonian import Hamiltonian
+from .kernel import Kernel, State, Transition
+from .metric import Metric
 from .weights import (
     COLLAPSE,
     check_collapse,
@@ -18,8 +20,11 @@ from .weights import (
 __all__ = [
     "COLLAPSE",
     "CrankNicolson",
+    "Hamiltonian",
     "Kernel",
+    "Metric",
     "State",
+    "Transition",
     "chain_diagnostics",
     "check_collapse",
     "check_density",
@@ -27,6 +32,7 @@ __all__ = [
     "log_mean_weight",
     "next_temperature",
     "normalised",
+    "relative_errors",
     "resample",
     "weighted_mean",
 ]

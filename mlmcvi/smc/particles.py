@@ -13,7 +13,7 @@ from torch.distributions import Transform, constraints, transform_to
 
 from ..density import Density, Footprint
 from ..errors import ModelError
-from ..levels import at_level
+from ..levels import at_level, error_control
 from ..program import Message, Run, chunk_for, leaf_of
 
 
@@ -40,7 +40,7 @@ class ParticleDensity:
         self.level, self.cost_rate = level, cost_rate
         self.evaluations: Counter[int] = Counter()
         self._one_by_one = False
-        with _scratch_store(), at_level(level), _Survey() as survey:
+        with _scratch_store(), at_level(level), error_control(), _Survey() as survey:
             try:
                 self.density = Density(model, args, kwargs)
             except ModelError as error:
@@ -102,29 +102,6 @@ class ParticleDensity:
             return self.density.sample_prior(size)
 
     @torch.no_grad()
-    def unconstrain(self, draws: Mapping[str, Tensor]) -> Tensor:
-        """Return the rows that correspond to constrained draws; NaN outside a site's support."""
-        sites = self.density.sites
-
-        def free_row(row: Tensor) -> dict[str, Tensor]:
-            pieces = row.split([site.shape.numel() for site in sites.values()])
-            given = dict(zip(sites, pieces, strict=True))
-
-            def choose(msg: Message, transform: Transform) -> Tensor:
-                value = given[msg["name"]].reshape(sites[msg["name"]].shape)
-                inside = msg["fn"].support.check(value).all()
-                return torch.where(inside, transform.inv(value), torch.nan)
-
-            free = self.density.run(choose).free
-            return {"z": torch.cat([free[name][0].reshape(-1) for name in sites])}
-
-        rows = torch.cat([draws[name].reshape(len(draws[name]), -1) for name in sites], 1)
-        with self.at(self.level):
-            return self.density.mapper(free_row, rows.to(self.density.point), self.density.chunk)[
-                "z"
-            ]
-
-    @torch.no_grad()
     def plain_run(self, level: int) -> Run:
         """Run the model once outside ``vmap``, checking that its latents keep their shapes."""
 
@@ -150,7 +127,12 @@ class ParticleDensity:
         try:
             for name, held in self._held.items():  # a module ignores what pyro.param returns
                 held.data = self.params[name]
-            with _scratch_store(), at_level(level), _Substitute(params | self._held, level):
+            with (
+                _scratch_store(),
+                at_level(level),
+                error_control(),
+                _Substitute(params | self._held, level),
+            ):
                 yield params | self._held
         except Exception as error:
             error.add_note(f"The model was running at level {level}.")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..density import unconstrain
 from ..errors import ModelError, check_float, check_int
 from ..generators import choose_seed, seeded
 from ..sampling import check_collapse, check_density, log_mean_weight, resample
@@ -130,7 +131,8 @@ class InverseProblem(ParticleDensity):
                     f"sampler({count}, params) must return a dict in which {name!r} is a tensor "
                     f"of shape {(count, *site.shape)}."
                 )
-        z = self.unconstrain(draws)
+        with self.at(self.level):
+            z = unconstrain(self.density, draws)
         if not z.isfinite().all():
             raise ModelError("sampler returned draws outside the support of their sites.")
         return z

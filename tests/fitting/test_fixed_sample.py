@@ -10,7 +10,7 @@ from pyro.distributions import constraints
 from pyro.infer import config_enumerate
 
 from benchmarks import fit_posteriors
-from mlmcvi import MlmcviWarning, ModelError, at_level, current_level, fit
+from mlmcvi import MlmcviWarning, ModelError, fit
 from mlmcvi.fitting.families import sample as samples
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
@@ -191,19 +191,6 @@ def test_awkward_programs_converge(name):
     result = fit(case.model, *case.args)
     assert result.converged and result.summary()["sd"].max() < 3
     assert ("one at a time" in result.method) == (name == "branch_on_value")
-
-
-def test_solver_levels_grow_and_end_at_the_default():
-    seen = []
-
-    def model():
-        seen.append(level := current_level(5))
-        pyro.sample("x", dist.Normal(2.0**-level, 1.0))
-
-    assert moments(fit(model), "x")[0] == pytest.approx(1 / 32, abs=0.012)
-    assert seen.count(0) > 1 and seen[-1] == 5
-    with at_level(1):
-        assert moments(fit(model), "x")[0] == pytest.approx(1 / 2, abs=0.012)
 
 
 @pytest.mark.parametrize("guide", ["diagonal", "full_rank"])

@@ -9,21 +9,28 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
+from ..discretisation import FinalLevel
 from ..families import Family, Sample, power_of_two
+from ..options import Options
 from ..outcome import Convergence
-from ..problem import Options
+from ..posterior import GaussianPosterior
 from ..progress import Progress
+from ..trust import far_from_gaussian, is_misfit
 from . import starts
 from .descent import Descent
-from .levels import FinalLevel, SolverLevels
-from .objective import Objective
+from .levels import SolverLevels
+from .objective import NOT_FINITE, Objective
 
 FIRST_DRAWS, MAX_DRAWS = 32, 32_768
 RACE_STEPS = 100
 """Trailing starts are followed this long, or thrice as long as the leader took to settle."""
 NEWTON_DIMS = 32
 """Up to this dimension the first sample is made large enough for Newton steps."""
+SETTLED_DRAWS = 512
+"""A guide fitted on so many draws is good enough to be checked."""
+LEFT_ROUGH = "its guide was left rough, as a start for exact moves. Pass refine=False to finish it"
 
 
 def fit_gaussian(
@@ -33,35 +40,54 @@ def fit_gaussian(
     options: Options,
     *,
     rough: bool = False,
+    refinable: bool = False,
 ) -> tuple[Family, Convergence, FinalLevel]:
     """Return the best Gaussian found, and leave the model at its parameters.
 
-    A ``rough`` fit ends after the first sample, as a start for another optimiser.
+    A ``rough`` fit ends after the first sample, as a start for another optimiser. A ``refinable``
+    one ends as soon as it is clear that exact moves will replace it.
     """
     density = objective.density
     small, levels = density.dim <= NEWTON_DIMS, SolverLevels(objective)
     count = options.starts or starts.default_count(objective)
-    points = starts.choose(objective, levels, count, options.init)
+    pool = starts.candidates(objective, options.init, count, progress)
+    hurried = progress.max_seconds < math.inf and len(pool) < 8 * count
+    points = starts.choose(objective, levels, pool, options.starts or (1 if hurried else count))
     draws = max(FIRST_DRAWS // 2, power_of_two(3 * density.dim)) if small else FIRST_DRAWS
     objective.sample = Sample(draws if density.dim else 1, density.point)
+
+    def descents(origins: Sequence[Family]) -> list[Descent]:
+        return [Descent(_widened(point, family) if small else point) for point in origins]
+
     with np.errstate(all="ignore"):
-        field = [Descent(_widened(point, family) if small else point) for point in points]
-        best, *others = race(objective, progress, field, first=True)
+        best, *others = race(objective, progress, descents(points), first=True, levels=levels)
+        searching = len(points) > 1 and not (options.init or progress.limit or best.ran_away)
+        if searching and (more := starts.overlooked(objective, best.point, points, pool)):
+            ended = race(objective, progress, descents(more), first=True)
+            best, *others = starts.leaders([best, *others, *ended])
         rivals = [_describe(objective, best, x) for x in starts.rivals(objective, best, others)]
-        if not isinstance(best.point, family):
+        left = refinable and not small and best.settled
+        left = left and far_from_gaussian(objective.log_prob, best.point, density.point)
+        if not (left or isinstance(best.point, family)):
             best = Descent(_widened(best.point, family))
-        trouble = None if rough else _grow(objective, levels, progress, best)
+        trouble = None if rough else _grow(objective, levels, progress, best, refinable, left)
         final = FinalLevel() if rough else levels.final(best)
     if best.ran_away:
         site = density.site_at(int(np.argmax(np.abs(best.point.loc) + best.point.sd)))
         trouble = f"{site!r} grew without bound, so the posterior may be improper. Give it a prior"
     if len(best.point.params):
         objective.set_params(best.point.params)
-    return best.point.canonical(), Convergence(trouble, rivals, final.warnings), final
+    hopeless = best.ran_away or best.obstacle not in (None, NOT_FINITE)  # as a NaN gradient is
+    return best.point.canonical(), Convergence(trouble, rivals, final.warnings, hopeless), final
 
 
 def race(
-    objective: Objective, progress: Progress, field: Sequence[Descent], *, first: bool
+    objective: Objective,
+    progress: Progress,
+    field: Sequence[Descent],
+    *,
+    first: bool,
+    levels: SolverLevels | None = None,
 ) -> list[Descent]:
     """Run descents side by side on the current sample; return the distinct ones, best first."""
     running = {descent: descent.minimise(first=first) for descent in field}
@@ -79,13 +105,24 @@ def race(
         followed = field if rounds < min(RACE_STEPS, max(30, 3 * leading)) else field[:1]
         asked = {descent: point for descent, point in asked.items() if descent in followed}
         progress.report(objective.sample.size, -field[0].loss)
+        if levels and levels.outgrown(field[0], rounds):
+            field = [Descent(descent.point) for descent in followed]
+            return race(objective, progress, field, first=first, levels=levels)
     return list(field)
 
 
 def _grow(
-    objective: Objective, levels: SolverLevels, progress: Progress, best: Descent
+    objective: Objective,
+    levels: SolverLevels,
+    progress: Progress,
+    best: Descent,
+    refinable: bool,
+    left: bool,
 ) -> str | None:
-    """Grow the sample and the solver level until neither matters; return any trouble."""
+    """Grow the sample and the solver level until neither matters; return any trouble.
+
+    Once the guide is ``left`` to exact moves, only the level grows.
+    """
     density = objective.density
     # Gains are in nats: 0.09 leaves the ELBO well within 0.1 of its best, and the bounds keep each
     # latent's own error between about 0.01 and 0.03 of its standard deviation.
@@ -96,7 +133,10 @@ def _grow(
     gain, error, blocked = math.inf, math.inf, 0
     while not (best.ran_away or progress.limit or blocked == 2):
         size = objective.sample.size
-        sampled = (error < enough and size >= fewest) or size >= MAX_DRAWS
+        if refinable and not left and size >= SETTLED_DRAWS and enough < gain < math.inf:
+            with torch.no_grad(), objective.solver():
+                left = is_misfit(GaussianPosterior(density, best.point), progress)
+        sampled = left or (error < enough and size >= fewest) or size >= MAX_DRAWS
         if sampled and levels.finished(best):
             break
         if not sampled and density.dim:
@@ -113,11 +153,13 @@ def _grow(
         blocked = blocked + 1 if best.obstacle else 0
     if best.obstacle:
         return f"{best.obstacle}. Make the model finite wherever its priors allow"
+    if left:
+        return LEFT_ROUGH
     if best.settled and gain < acceptable and levels.finished(best):
         return None
     return progress.limit or (
         f"its last {objective.sample.size:,} draws still moved the ELBO by {gain:.2g}, so the "
-        "log-density has heavy tails under the guide. Try tighter priors or a non-centred model"
+        "log-density has heavy tails under the guide. Try tighter priors"
     )
 
 

@@ -14,6 +14,8 @@ from ...engine import Ranks
 from ...levels import at_level
 from ..families import Array, Evaluation, Family, Sample
 
+NOT_FINITE = "the log-density is infinite or NaN at some draws"
+
 
 class Objective:
     """Evaluates Gaussians, several in one pass, at the current ``sample`` and solver ``level``.
@@ -98,7 +100,7 @@ class Objective:
         cross = cross.reshape(shape)
         failure = None
         if not math.isfinite(energy - point.entropy):
-            failure = "the log-density is infinite or NaN at some draws"
+            failure = NOT_FINITE
         elif not np.isfinite(mean.sum() + cross.sum() + params.sum()):
             index = np.flatnonzero(~np.isfinite(mean))
             name = self.density.site_at(index[0]) if len(index) else None

@@ -18,10 +18,12 @@ class Posterior(Protocol):
     Attributes:
         guide: A Pyro guide that draws from it.
         chains: How many Markov chains it stores; 0 if its draws are independent.
+        probes_tails: Whether `weighted` reaches far beyond the guide's own draws.
     """
 
     guide: Callable[..., Any]
     chains: int = 0
+    probes_tails: bool = False
 
     @property
     def bytes_per_draw(self) -> int:
@@ -39,6 +41,12 @@ class Posterior(Protocol):
 
     def log_weights(self, size: int) -> Tensor:
         """Return log p - log q at fresh draws of the fitted guide."""
+
+    def weighted(self, size: int, probes: int) -> tuple[Values, Tensor]:
+        """Return latents, and two rows of log-weights: for the true posterior, and for the guide.
+
+        There are ``size`` draws of the guide, and up to ``probes`` more in its tails.
+        """
 
     def saved(self) -> dict[str, Any]:
         """Return the entries that it adds to a saved fit, from which `SavedPosterior` reads."""

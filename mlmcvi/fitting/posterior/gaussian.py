@@ -1,20 +1,28 @@
 """A member of a built-in family, as a posterior."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...density import Density
+from ...density import Density, constrain
 from ...program import Run
 from ...tracing import Values
 from ..families import Family, FamilyGuide, Sample, power_of_two
 from .base import Posterior, zero_for_nan
 from .response import linear_response
 
+REACH = 9.0
+"""How many sds out the tails are probed."""
+PROBES_EACH, FEWEST_PROBES = 12, 128
+
 
 class GaussianPosterior(Posterior):
     """A Gaussian on the unconstrained latents of a density."""
+
+    probes_tails = True
 
     def __init__(self, density: Density, gaussian: Family) -> None:
         self.density, self.gaussian = density, gaussian
@@ -45,6 +53,35 @@ class GaussianPosterior(Posterior):
             z, log_q = self.gaussian.transform(self.noise(min(chunk, size - start)))
             pieces.append(self.density.log_prob(z).double() - log_q)
         return zero_for_nan(torch.cat(pieces))
+
+    def weighted(self, size: int, probes: int) -> tuple[Values, Tensor]:
+        """A probe is a draw of the guide, given that one latent is uniform within `REACH` sds."""
+        gaussian, density, dim = self.gaussian, self.density, self.density.dim
+        if not dim:
+            return {}, torch.zeros(2, size)
+        each = min(probes, max(FEWEST_PROBES, PROBES_EACH * dim)) // dim
+        noise = self.noise(size + each * dim)
+        loc, sd = (torch.from_numpy(x).to(noise) for x in (gaussian.loc, gaussian.sd))
+        if each:
+            axes = torch.from_numpy(gaussian.transposed_times(np.diag(1 / gaussian.sd))).to(noise).T
+            strata = torch.arange(each)[:, None] + torch.rand(each, dim)
+            far, moved = (
+                (REACH * (2 * strata / each - 1)).to(noise),
+                noise[size:].view(each, dim, dim),
+            )
+            moved += (far - (moved * axes).sum(-1))[..., None] * axes
+        z, log_q = gaussian.transform(noise)
+        scores = (z - loc) / sd
+        # The mixture that was drawn from, over the guide's density.
+        crowding = (scores.square() / 2).masked_fill(scores.abs() > REACH * 1.001, -math.inf)
+        crowding = crowding.double().logsumexp(1).exp() * math.sqrt(2 * math.pi) / (2 * REACH)
+        for_guide = -(size + each * crowding).log()
+        for_posterior = zero_for_nan(density.log_prob(z).double() - log_q) + for_guide
+        values = constrain(density.call, density.sites, z)[0]
+        finite = torch.stack([x.reshape(len(z), -1).isfinite().all(1) for x in values.values()])
+        return values, torch.stack([for_posterior, for_guide]).masked_fill(
+            ~finite.all(0), -math.inf
+        )
 
     def saved(self) -> dict[str, Any]:
         return {"gaussian": self.gaussian.saved()}

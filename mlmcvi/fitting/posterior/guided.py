@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...density import Footprint, guided_log_weight, guided_run, ordinary, reported, survey_pair
 from ...generators import seeded
-from ...program import Mapper, Run, chunk_for
+from ...program import Mapper, Run, chunk_for, is_deterministic
 from ...tracing import Values
 from ..problem import Model, Problem
 from .base import Posterior, zero_for_nan
@@ -50,7 +50,10 @@ class GuidedPosterior(Posterior):
     def draw(self, size: int, *, even: bool = False) -> Values:
 
         def values(zero: Tensor) -> Values:
-            return reported(guided_run(*self._pair, self._nesting, zero))
+            own = Run(None)
+            found = reported(guided_run(self._pair[0], own(self._pair[1]), self._nesting, zero))
+            derived = {k: x["value"] for k, x in own.sites.items() if is_deterministic(x)}
+            return found | {k: x for k, x in derived.items() if k not in found}
 
         return self._each(values, size)
 
@@ -61,6 +64,21 @@ class GuidedPosterior(Posterior):
 
         failed = {"log": torch.tensor(math.nan)}
         return zero_for_nan(self._each(weight, size, lambda _: failed)["log"].double())
+
+    def weighted(self, size: int, probes: int) -> tuple[Values, Tensor]:
+        model, guide = self._pair
+
+        def weighted_draw(zero: Tensor) -> Values:
+            own = Run(None)
+            weight = guided_log_weight(model, own(guide), self._nesting, zero)
+            latent = {k: x for k, x in own.sites.items() if not x["is_observed"]}
+            shown = {k: x["value"] for k, x in latent.items() if not x["infer"].get("is_auxiliary")}
+            return {"": weight, **shown}
+
+        values = self._each(weighted_draw, size, lambda _: {"": torch.tensor(math.nan)})
+        weights = values.pop("").double()
+        evenly = torch.zeros_like(weights).masked_fill(weights.isnan(), -math.inf)
+        return values, torch.stack([zero_for_nan(weights), evenly])
 
     def saved(self) -> dict[str, Any]:
         return {"gaussian": None}  # The parameters are all there is.

@@ -9,6 +9,7 @@ from .. import auto
 from ..families import FAMILIES
 from ..problem import Problem
 from .base import Posterior
+from .chains import ChainPosterior
 from .gaussian import GaussianPosterior
 from .guided import GuidedPosterior
 
@@ -23,7 +24,7 @@ class SavedPosterior:
     def __init__(self, problem: Problem, family: str, tree: Mapping[str, Any]) -> None:
         self._problem, self._guide = problem, problem.guide
         self._family = None if family == "user" else FAMILIES[family]
-        self._gaussian = None
+        self._gaussian, self._chains = None, tree["chains"]["z"] if "chains" in tree else None
         if self._family and tree["gaussian"] is not None:
             self._gaussian = self._family.restored(tree["gaussian"])
 
@@ -41,6 +42,12 @@ class SavedPosterior:
     def rebuilt(self) -> Posterior:
         """Return the posterior; call it inside `Problem.reading`."""
         if self._gaussian:
-            return GaussianPosterior(auto.frozen_density(self._problem, {}), self._gaussian)
-        assert self._guide is not None
-        return GuidedPosterior(self._problem, self._guide)
+            density = auto.frozen_density(self._problem, {})
+            start: Posterior = GaussianPosterior(density, self._gaussian)
+        else:
+            assert self._guide is not None
+            start = GuidedPosterior(self._problem, self._guide)
+        if self._chains is None:
+            return start
+        density = density if self._gaussian else auto.frozen_density(self._problem, {})
+        return ChainPosterior(density, self._chains, start)

@@ -19,9 +19,10 @@ from ..families import TrainableGuide, choose_family
 from ..families.guide import NAME
 from ..fixed_sample.growing import fit_gaussian
 from ..fixed_sample.objective import Objective
+from ..options import Options
 from ..outcome import Convergence, Fitted
 from ..posterior import GaussianPosterior, GuidedPosterior, Posterior
-from ..problem import Model, Options, Problem
+from ..problem import Model, Problem
 from ..progress import Progress
 from .schedule import Schedule, adam
 from .scoring import Scorer
@@ -115,6 +116,7 @@ def _built_in(
     problem: Problem, options: Options, progress: Progress, calls: Sequence[Call]
 ) -> tuple[Model, str, Convergence]:
     """Return a Gaussian guide: if it can be, one that starts from a rough fixed-sample fit."""
+    options = auto.with_earlier(problem, options)
     seen = auto.trial_run(problem, options.init)
     dim = sum(free.numel() for free, _ in seen.run.free.values())
     family = choose_family(options.guide, dim, subsampled_latents=bool(seen.local))

@@ -1,0 +1,93 @@
+"""`fit`, with defaults, on posteriors that no Gaussian fits: its errors, and its time beside NUTS.
+
+python -m benchmarks.fit_hard [--seeds 3] [--nutpie PYTHON] [--no-peers] [names ...]
+
+Every fit is the first call of a fresh process, timed in CPU seconds from after the imports. Each
+peer runs once more beforehand, to warm its cache. PYTHON is an interpreter with nutpie[pymc].
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .common import ROOT, one_thread, result_path
+from .hard_posteriors import MODELS
+
+WITH_PEERS = ("eight_schools", "radon", "horseshoe", "volatility")
+"""A Beta hierarchy has no non-centred form to write by hand, and accel_gp defeats both peers."""
+
+
+def ours(name, seed):
+    from mlmcvi import fit
+
+    posterior, start = MODELS[name](), time.process_time()
+    result = fit(posterior.model, *posterior.args, seed=seed, progress=False)
+    seconds = time.process_time() - start
+    score = posterior.score(result.sample(20_000, seed=0))
+    return [seconds, np.nan, score.error, abs(score.ratio - 1), result.warnings]
+
+
+def _output(*command):
+    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, cwd=ROOT)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peer(python, kind, name, seed):
+    posterior, arguments, output = MODELS[name](), *map(result_path, ["args.npz", "draws.npz"])
+    np.savez(arguments, *(x.numpy() for x in posterior.args))
+    script = Path(__file__).with_name("fit_hard_peers.py")
+    seconds = _output(python, "-P", script, kind, name, arguments, output, seed)
+    score = posterior.score({key: torch.from_numpy(x) for key, x in np.load(output).items()})
+    return [*seconds, score.error, abs(score.ratio - 1), []]
+
+
+def report(name, tool, rows):
+    """Print the median times and the worst errors; return the median whole time."""
+    numbers = np.array([row[:4] for row in rows])
+    (whole, sampling), (mean, sd) = np.median(numbers[:, :2], 0), numbers[:, 2:].max(0)
+    said = {text[:60] for row in rows for text in row[4]} or ""
+    print(
+        f"| {name} | {tool} | {whole:.1f} | {sampling:.1f} | {mean:.3f} | {sd:.0%} | {said} |",
+        flush=True,
+    )
+    return whole
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MODELS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--nutpie")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--one", type=int, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    one_thread()
+    torch.set_default_dtype(torch.float64)
+    warnings.simplefilter("ignore")
+    if options.one is not None:
+        return print(json.dumps(ours(options.names[0], options.one)))
+    peers = {"numpyro": sys.executable} | ({"nutpie": options.nutpie} if options.nutpie else {})
+    seeds, ratios = range(options.seeds), []
+    print("| Model | Tool | Whole call | Sampling alone | Worst mean | Worst sd | Warnings |")
+    for name in options.names:
+        command = sys.executable, "-m", "benchmarks.fit_hard", name, "--one"
+        own, theirs = report(name, "fit", [_output(*command, seed) for seed in seeds]), []
+        for kind, python in peers.items() if name in WITH_PEERS and not options.no_peers else ():
+            rows = [peer(python, kind, name, seed) for seed in [0, *seeds]]
+            theirs.append(report(name, kind, rows[1:]))
+        ratios += [min(theirs) / own] if theirs else []
+    if ratios:
+        print(
+            f"Sooner than the faster peer by {np.round(ratios, 2)}:", np.exp(np.log(ratios).mean())
+        )
+
+
+if __name__ == "__main__":
+    main()

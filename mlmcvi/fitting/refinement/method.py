@@ -1,0 +1,205 @@
+"""Decides whether to make exact moves, makes them, and says what came of it."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...density import Density, unconstrain
+from ...errors import ModelError
+from ..options import Options
+from ..outcome import Fitted
+from ..posterior import ChainPosterior, GaussianPosterior, Posterior
+from ..progress import Progress
+from ..trust import Findings, Verdict, unstable_moments
+from .budget import Budget, budget_for
+from .chains import Chains, GradientFreeChains, HamiltonianChains
+from .stopping import Accuracy, accuracy
+
+STARTING_DRAWS = 256
+FEWEST_ITERATIONS = 96
+"""The chains' errors are first judged after so many, and ArviZ's diagnostics need as many."""
+GRADIENT_FREE_DIMS = 16
+KEPT_BYTES = 2**27
+DIVERGENT = 0.002
+"""A larger share of divergent moves makes the step smaller; five times as large is a warning."""
+SHRINKS = 4
+ACCEPTABLE = 1.8
+"""Errors within this multiple of their aims are still a quarter of what would be a wrong result."""
+ASK = "Pass refine=True for exact draws"
+
+
+def refine(
+    fitted: Fitted, findings: Findings, options: Options, progress: Progress
+) -> tuple[Fitted, Verdict]:
+    """Return the fit, refined if that is wanted and possible, and the verdict on it."""
+    if not (options.refine or findings.misfit or findings.trouble) or options.refine is False:
+        return fitted, findings.of_the_guide(_advice(fitted))
+    try:
+        density = _density(fitted, findings)
+        budget = budget_for(density, progress.draws, asked=bool(options.refine))
+        if progress.overdue or (progress.limit and not options.refine):
+            raise _NotRefined("the fit had reached its limit")
+        if not (options.refine or budget.suffices):
+            raise _NotRefined(f"they would cost far more than the fit did. {ASK} all the same")
+        run = _Sampling(density, budget, progress, gradient=not findings.gradient_cut)
+        z = run.draws(_starting_draws(fitted.posterior, density))
+    except _NotRefined as reason:
+        said = f"Exact moves were not made: {reason}."
+        verdict = findings.of_the_guide(said)
+        if options.refine and not any(said in text for text in verdict.warnings):
+            verdict.warnings.append(said)
+        return fitted, verdict
+    judged = accuracy(density, z)
+    trouble = run.trouble(judged)
+    notes = [*filter(None, [trouble]), *findings.lasting, *unstable_moments(judged.unstable)]
+    posterior = ChainPosterior(density, z, fitted.posterior)
+    method = f"{fitted.method}; refined by {len(z)} {run.words} of {z.shape[1]:,} draws"
+    return replace(fitted, posterior=posterior, method=method), findings.verdict(not trouble, notes)
+
+
+class _NotRefined(Exception):
+    """There are no chains to return; the message says why."""
+
+
+class _OutOfTime(Exception):
+    """The fit's time limit has passed."""
+
+
+class _Sampling:
+    """Runs chains until they are accurate, out of budget, out of time or interrupted."""
+
+    def __init__(
+        self, density: Density, budget: Budget, progress: Progress, *, gradient: bool
+    ) -> None:
+        self.density, self.budget, self.progress = density, budget, progress
+        self.kind = HamiltonianChains if gradient else GradientFreeChains
+        self.calls, self.words = 0, ""
+        self.kept: list[Tensor] = []
+        self.iterations, self.every = 0, 1
+        self.divergent = 0.0
+        self.stopped: str | None = None
+
+    def draws(self, start: Tensor) -> Tensor:
+        """Return ``z[chain, draw]``. If the warm-up is cut short, its second half stands in."""
+        rng, warming = np.random.default_rng(int(torch.randint(2**62, ()))), []
+        try:
+            chains = self.kind(self.density, start, self.budget.chains, self._tick, rng)
+            self.words = chains.words
+            for _ in chains.warm_up():
+                warming.append(chains.latents)
+                self._display("warming up")
+            self._sample(chains)
+        except FloatingPointError as error:
+            raise _NotRefined(str(error)) from error
+        except _OutOfTime:
+            self.stopped = f"they reached max_seconds={self.progress.max_seconds:g}"
+        except KeyboardInterrupt:
+            self.stopped = "they were interrupted"
+        kept = self.kept if len(self.kept) >= 8 else warming[len(warming) // 2 :] + self.kept
+        if len(kept) < 8:
+            raise _NotRefined(f"{self.stopped} before they had warmed up")
+        return torch.stack(kept, 1)
+
+    def trouble(self, judged: Accuracy) -> str | None:
+        """Return why the draws cannot be trusted, if they cannot."""
+        if self.stopped and (judged.excess > ACCEPTABLE or self.iterations < FEWEST_ITERATIONS):
+            return (
+                f"The chains still disagree about {judged.site!r}, so its mean or sd may be off "
+                f"by {min(9.9, 0.1 * judged.excess):.1f} sd or more: {self.stopped}."
+            )
+        if self.divergent > 5 * DIVERGENT:
+            return (
+                f"{self.divergent:.1%} of the chains' moves diverged, so they may miss a narrow "
+                f"part of the posterior. Try a tighter prior, first for {judged.site!r}."
+            )
+        return None
+
+    def _tick(self) -> None:
+        if self.progress.overdue:
+            raise _OutOfTime
+        self.calls += 1
+
+    def _sample(self, chains: Chains) -> None:
+        goal, words, spent, shrunk = FEWEST_ITERATIONS, "sampling", self.calls, 0
+        while True:
+            diverged, count = 0, goal - self.iterations
+            while self.iterations < goal:
+                diverged += chains.draw()
+                self._keep(chains.latents)
+                self._display(words)
+                if self.calls > self.budget.calls and self.iterations >= 8:
+                    break
+            self.divergent = diverged / (count * self.budget.chains)
+            judged = accuracy(self.density, torch.stack(self.kept, 1))
+            if judged.excess <= 1 and (self.divergent <= 5 * DIVERGENT or shrunk >= SHRINKS):
+                return
+            if self.divergent > DIVERGENT and shrunk < SHRINKS:
+                chains.step_size, shrunk = 0.7 * chains.step_size, shrunk + 1
+            # Errors fall as the root of the work; give up on what could not even be acceptable.
+            needed = (self.calls - spent) * (judged.excess / ACCEPTABLE) ** 2
+            if max(self.calls, needed / 3) > self.budget.calls:
+                self.stopped = f"they mix too slowly. {self._advice()}"
+                return
+            goal = math.ceil(self.iterations * min(2, max(1.15, 0.9 * judged.excess**2)))
+            words = f"sampling, errors {judged.excess:.1f} times their aim"
+
+    def _advice(self) -> str:
+        density = self.density
+        if density.precision * abs(float(density.log_prob(self.kept[-1][:1]))) > 0.05:
+            return "The log-density's rounding holds them back; use float64"
+        more = "" if self.budget.asked else "refine=True runs them for longer. "
+        return f"{more}Look for several modes or a barely identified latent, and tighten its prior"
+
+    def _keep(self, latents: Tensor) -> None:
+        """Store a draw of each chain; when memory is full, store half as often."""
+        self.iterations += 1
+        if self.iterations % self.every == 0:
+            self.kept.append(latents)
+        if len(self.kept) >= 2 * max(FEWEST_ITERATIONS, KEPT_BYTES // (2 * latents.nbytes)):
+            self.kept, self.every = self.kept[1::2], 2 * self.every
+
+    def _display(self, words: str) -> None:
+        self.progress.display(f"exact moves: {words}", self.progress.steps + self.calls)
+
+
+def _density(fitted: Fitted, findings: Findings) -> Density:
+    if findings.hopeless:
+        raise _NotRefined("they would meet the same trouble")
+    if fitted.minibatch_weights is not None:
+        raise _NotRefined("they need all the data at once")
+    problem, posterior = fitted.problem, fitted.posterior
+    try:
+        if isinstance(posterior, GaussianPosterior):
+            density = posterior.density
+        else:
+            density = Density(problem.model, problem.args, problem.kwargs)
+    except ModelError as error:
+        raise _NotRefined(str(error).rstrip(".")) from error
+    if findings.gradient_cut and density.dim > GRADIENT_FREE_DIMS:
+        raise _NotRefined("with so many latents they need the gradient")
+    if not density.dim:
+        raise _NotRefined("the model has no continuous latent")
+    return density
+
+
+def _starting_draws(posterior: Posterior, density: Density) -> Tensor:
+    size = STARTING_DRAWS // 4 if density.fallback else STARTING_DRAWS
+    if isinstance(posterior, GaussianPosterior):
+        return posterior.gaussian.draws(posterior.noise(size))
+    z = unconstrain(density, posterior.draw(size))
+    return z + 1e-3 * (z.std(0) == 0) * torch.randn_like(z)  # A point estimate has no spread.
+
+
+def _advice(fitted: Fitted) -> str:
+    posterior = fitted.posterior
+    if isinstance(posterior, GaussianPosterior):
+        cheaper = ", or try guide='full_rank' or summary(linear_response=True) for corrected sds"
+        return f"{ASK}{'' if posterior.gaussian.correlated else cheaper}."
+    with contextlib.suppress(ModelError):
+        Density(fitted.problem.model, fitted.problem.args, fitted.problem.kwargs)
+        return f"{ASK}, or try a more flexible guide."
+    return "Try a more flexible guide."

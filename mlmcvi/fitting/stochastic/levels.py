@@ -1,0 +1,58 @@
+"""Error control for a fit by stochastic steps: it goes on at a finer level if it must."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...levels import at_level, pinned_level
+from ..discretisation import DRAWS, TOLERANCE, Discretisation, FinalLevel
+from ..options import Options
+from ..outcome import Fitted
+from ..problem import Problem
+from ..progress import Progress
+
+
+def fit_finely(
+    optimise: Callable[..., Fitted],
+    problem: Problem,
+    options: Options,
+    progress: Progress,
+    *rest: object,
+) -> Fitted:
+    """Pass the arguments to ``optimise``, at a level from the default up whose bias is small.
+
+    A level that `at_level` or the loss sets is kept.
+    """
+    pinned, fitted = pinned_level(), optimise(problem, options, progress, *rest)
+    with fitted.problem.reading(0):
+        run = fitted.posterior.example()
+    if (default := run.default_level) is None:
+        return fitted
+    if pinned is not None:
+        return _ending(fitted, FinalLevel.as_set(pinned))
+    values = [torch.as_tensor(site["value"]) for site in run.sites.values()]
+    precision = max((torch.finfo(x.dtype).eps for x in values if x.is_floating_point()), default=0)
+    level = default
+    while True:
+        measured = _measure(fitted, options, default, precision)
+        if measured.bias(level) < TOLERANCE or level >= measured.finest or progress.limit:
+            return _ending(fitted, measured.report(level))
+        with at_level(level := measured.choose(level, level)):
+            fitted = optimise(replace(problem, level=level), options, progress, *rest)
+
+
+def _measure(fitted: Fitted, options: Options, default: int, precision: float) -> Discretisation:
+    def score(level: int) -> Tensor:
+        with fitted.problem.reading(0, whole=fitted.minibatch_weights is None), at_level(level):
+            weights = fitted.posterior.log_weights(DRAWS // 4)
+        return options.ranks.total(weights) / options.ranks.size if options.ranks else weights
+
+    return Discretisation(score, default, None, precision)
+
+
+def _ending(fitted: Fitted, final: FinalLevel) -> Fitted:
+    outcome = replace(fitted.outcome, warnings=[*fitted.outcome.warnings, *final.warnings])
+    problem = replace(fitted.problem, level=final.level)
+    return replace(fitted, problem=problem, outcome=outcome, method=fitted.method + final.words)
