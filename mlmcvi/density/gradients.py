@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from ..program import Parameters
+from ..program import NUMERICAL, Parameters
 from ..tracing import SEALED, Outlook, Replay, redirected
 from .joint import Density
 
@@ -49,7 +49,10 @@ class Gradients:
         if replayed is None:
             return self._eager(z, *self.leaves)
         widths.add(width)
-        results = list(replayed(*inputs))
+        try:
+            results = list(replayed(*inputs))
+        except NUMERICAL:  # One row has failed a factorisation; only the model can say which.
+            return self._eager(z, *self.leaves)
         return results if width == rows else [x[:rows] for x in results]
 
     def audit(self) -> bool:

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -15,9 +16,7 @@ from mlmcvi.fitting.families import sample as samples
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::mlmcvi.MlmcviWarning", "ignore:The Pareto k-hat", "ignore:Importance sampling"
-)
+pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -69,7 +68,9 @@ def test_the_result_follows_the_units_of_the_model(shift, power, guide):
 @pytest.mark.parametrize("seed", range(3))
 def test_sds_are_unbiased_on_a_skewed_target(seed):
     # For the log of a Gamma(a, 1), the best Gaussian has variance 1/a and mean log a - 1/(2a).
-    draws = fit(only(dist.Gamma(0.5, 1.0)), seed=seed).sample(100_000)["x"].log()
+    with pytest.warns(MlmcviWarning, match="refine=True"):
+        result = fit(only(dist.Gamma(0.5, 1.0)), refine=False, seed=seed)
+    draws = result.sample(100_000)["x"].log()
     assert draws.std() == pytest.approx(2**0.5, rel=0.03)
     assert draws.mean() == pytest.approx(math.log(0.5) - 1, abs=0.05)
 
@@ -92,8 +93,8 @@ def test_a_funnel_that_no_gaussian_can_follow_is_named():
         v = pyro.sample("v", dist.Normal(0.0, 3.0))
         pyro.sample("x", dist.Normal(0.0, (v / 2).exp()).expand([9]).to_event(1))
 
-    with pytest.warns(MlmcviWarning, match="the sd of '[vx]' at .* times the fit's"):
-        fit(model)
+    with pytest.warns(MlmcviWarning, match="refine=True"):
+        fit(model, refine=False)
 
 
 def test_a_nan_gradient_under_a_finite_loss_is_named():
@@ -188,7 +189,9 @@ def test_a_mixture_is_summed_out():
 @pytest.mark.parametrize("name", ["scale_and_masks", "branch_on_value", "nested_plates"])
 def test_awkward_programs_converge(name):
     case = CASES[name]()
-    result = fit(case.model, *case.args)
+    with warnings.catch_warnings():  # Some of them are far from Gaussian.
+        warnings.filterwarnings("ignore", ".*refine=True|The gradient for .* is cut")
+        result = fit(case.model, *case.args, refine=False)
     assert result.converged and result.summary()["sd"].max() < 3
     assert ("one at a time" in result.method) == (name == "branch_on_value")
 
@@ -235,6 +238,8 @@ def test_a_sample_is_fixed_and_has_exact_moments(dim, size, block):
         ({"init": [1]}, TypeError, "init must map"),
         ({"init": {"x": [1.0, 2.0]}}, ValueError, r"init\['x'\] has shape"),
         ({"init": {}, "guide": print}, ValueError, "built-in guides"),
+        ({"refine": "yes"}, ValueError, "refine must be 'auto', True or False"),
+        ({"refine": True, "batches": []}, ValueError, "all the data at once"),
         ({"seed": -1}, ValueError, "seed"),
     ],
 )
@@ -257,12 +262,13 @@ def test_bad_models_are_named():
 @pytest.mark.parametrize("name", fit_posteriors.NAMES)
 def test_reference_posteriors(name, data_dir):
     model, args = fit_posteriors.posterior(name)
-    limits = (0.25, 0.25) if name == "eight_schools" else (0.1, 0.15)
-    for seed in range(10):
+    for seed in range(5):
         result = fit(model, *args, seed=seed)
         mean_error, sd_error = fit_posteriors.errors(name, result.summary())
-        assert result.converged and mean_error < limits[0] and sd_error < limits[1]
+        assert result.converged and mean_error < 0.1 and sd_error < 0.1
         if name in fit_posteriors.REGRESSIONS:
-            table = fit(model, *args, guide="diagonal", seed=seed).summary(linear_response=True)
+            with pytest.warns(MlmcviWarning, match="linear_response"):
+                diagonal = fit(model, *args, guide="diagonal", seed=seed)
+            table = diagonal.summary(linear_response=True)
             assert fit_posteriors.errors(name, table, "sd_lr")[1] < 0.15
             assert fit_posteriors.errors(name, table)[1] > 0.5

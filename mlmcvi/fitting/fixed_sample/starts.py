@@ -82,8 +82,8 @@ def overlooked(
     donors = pool[len(pool) // 2 :]
     swaps = inside[torch.arange(len(donors)) % len(inside)]
     origins = torch.from_numpy(np.stack([start.loc for start in tried])).to(pool)
-    points = [centre[None], origins, centre.where(~flips, -centre), centre.where(~swaps, donors)]
-    points, sd = torch.cat(points), torch.from_numpy(best.sd).to(pool)
+    kinds = [centre[None], origins, centre.where(~flips, -centre), centre.where(~swaps, donors)]
+    points, sd = torch.cat(kinds), torch.from_numpy(best.sd).to(pool)
     scores = objective.log_prob(points)
     far = ((points - centre) / sd).abs().amax(1) > 2 * APART
     scores = scores.masked_fill(~far | (scores < scores[0] - NEGLIGIBLE), -math.inf)

@@ -29,6 +29,8 @@ class HamiltonianChains:
         FloatingPointError: The density or its gradient is finite at too few of the draws.
     """
 
+    state: State
+
     def __init__(
         self, density: Density, draws: Tensor, count: int, tick: Tick, rng: np.random.Generator
     ) -> None:
