@@ -21,6 +21,7 @@ def run(options: Namespace) -> None:
         *problem.args,
         model_kwargs=problem.kwargs,
         guide=guide_from(options.guide, ("auto", "diagonal", "full_rank")),
+        refine="auto" if options.refine is None else options.refine,
         coords=problem.coords,
         dims=problem.dims,
         progress=output.shows_progress(options),
@@ -28,6 +29,8 @@ def run(options: Namespace) -> None:
     )
     summary = result.summary()
     print(f"\n{'Converged' if result.converged else 'Did not converge'}.", end=" ")
+    if result.refined:
+        print("The draws are from exact moves; of the guide that they started from:", end=" ")
     print(f"ELBO {result.elbo:.2f} ± {result.elbo_stderr:.2f}; Pareto k {result.pareto_k:.2f}.\n")
     _print(summary, options.max_rows, problem.hidden)
     if options.summary:
@@ -49,7 +52,7 @@ def _print(summary: pd.DataFrame, most: int, hidden: tuple[str, ...]) -> None:
     order = np.argsort(sites.map(sites.value_counts()), kind="stable")
     shown = summary.iloc[order[~sites[order].isin(hidden)]].head(most).rename_axis(None)
     printable = shown.rename(index=lambda name: name if name.isprintable() else repr(name))
-    print(printable.to_string(float_format="{:.4g}".format))
+    print(printable.to_string(float_format="{:.4g}".format, formatters={"ess": "{:,.0f}".format}))
     if len(shown) < len(summary):
         print(f"... and {len(summary) - len(shown):,} more rows, which --summary CSV writes.")
 

@@ -36,6 +36,11 @@ def parser() -> ArgumentParser:
 
 def _fit(command: ArgumentParser) -> None:
     _model(command, "auto, diagonal, full_rank")
+    command.add_argument(
+        "--refine",
+        action=BooleanOptionalAction,
+        help="go on to exact draws (default: if --guide is auto and fails its check)",
+    )
     add = command.add_argument_group("output").add_argument
     add("--max-rows", type=_whole(1), default=40, metavar="N", help="summary rows to print (40)")
     add("--summary", type=Path, metavar="CSV", help="write the whole summary")

@@ -78,7 +78,7 @@ def test_a_spreadsheets_file_gives_the_clean_files_fit_with_groups_by_name(data)
     with open("excel.csv", "w", encoding="latin-1", newline="\r\n") as file:
         file.write(f"House prices;;;\n\n{text}\n")
     for name in ("data", "excel"):
-        options = f"--target price --group town --ignore sold --summary {name}.out"
+        options = f"--target price --group town --ignore sold --no-refine --summary {name}.out"
         assert run(f"fit varying_intercept --data {name}.csv {options}") == 0
     clean, excel = (pd.read_csv(f"{name}.out", index_col=0) for name in ("data", "excel"))
     np.testing.assert_array_equal(clean, excel)
@@ -101,6 +101,13 @@ def test_an_own_model_gets_columns_by_name_and_labels_stay_text(data):
     exact = data["price"].sum() / (90 + 0.1**-2)
     assert pd.read_csv("s", index_col=0).loc["'-mean", "mean"] == pytest.approx(exact, abs=0.01)
     assert list(pd.read_csv("d")) == ["'-mean"]
+
+
+def test_refinement_can_be_asked_for(data, capsys):
+    assert run("fit own.py:model --refine --summary s") == 0
+    found = pd.read_csv("s", index_col=0).iloc[0]
+    assert abs(found["mean"] - 4 / 4.01) < 4 * found["mcse"]
+    assert "exact moves" in capsys.readouterr().out
 
 
 def test_levels_and_features_label_only_the_latents_that_they_index(data):

@@ -16,7 +16,9 @@ from mlmcvi import CheckpointError, MlmcviWarning, checkpoint, fit, load
 from tests.fitting.models import per_row
 from tests.fitting.pairs import pair
 
-pytestmark = pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:The Pareto")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The fit did not converge", "ignore:The Pareto", "ignore:Importance sampling"
+)
 N = dist.Normal
 X = torch.linspace(-1, 1, 20)
 Y = 1 + 2 * X + 0.1 * torch.sin(50 * X)
@@ -106,6 +108,13 @@ def test_in_use_leaves_a_guide_alone_and_warns_of_the_rows_latents():
     assert site["value"] not in result._lent[0]["level"]
     with fit(per_row, Y[:3]).in_use(), pytest.warns(MlmcviWarning, match="'local' is drawn from"):
         per_row(rows=3)
+
+
+def test_a_guides_deterministic_sites_are_kept():
+    result = fit(line, X, Y, guide=line_guide, max_steps=5)
+    draws = result.sample(3)
+    assert torch.equal(draws["twice"], 2 * draws["level"])
+    assert list(result.summary().index) == ["level", "twice"] and set(result.predict()) == {"y"}
 
 
 def fold(rows):

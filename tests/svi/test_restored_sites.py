@@ -1,12 +1,14 @@
 """`SVI.restore` refuses saved parameters that would mean something else in this program."""
 
+from pathlib import Path
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 
-from mlmcvi import SVI, CheckpointError, MCTraceELBO, MlmcviWarning, checkpoint
+from mlmcvi import SVI, CheckpointError, MCTraceELBO, MLMCTraceELBO, MlmcviWarning, checkpoint
 from tests.fitting.pairs import pair
 
 Y = torch.tensor([3.0, -3.0])
@@ -51,6 +53,23 @@ def test_a_version_1_file_from_early_in_a_run_still_opens(tmp_path):
     with pytest.warns(MlmcviWarning, match="Check that the sample statements"):
         (svi := make(pair("ab"), AutoMultivariateNormal)).restore(path, Y)
     assert svi.guide.loc.tolist() == [-6, 0]
+
+
+def adaptive(order):
+    pyro.clear_param_store()
+    model = pair(order)
+    return SVI(
+        model, AutoMultivariateNormal(model), pyro.optim.Adam({"lr": 0.05}), MLMCTraceELBO(seed=0)
+    )
+
+
+def test_a_version_2_file_still_continues_its_run():
+    path, svi = Path(__file__).with_name("svi-v2.safetensors"), adaptive("ab")
+    svi.restore(path, Y)  # saved after 600 such steps
+    svi.run(3, Y, progress=False)
+    assert svi.steps == 603 and svi.guide.loc.tolist() == pytest.approx(Y.tolist(), abs=0.1)
+    with pytest.raises(CheckpointError, match="'a' was sampled before 'b'"):
+        adaptive("ba").restore(path, Y)
 
 
 def test_another_constraint_is_refused(tmp_path):
