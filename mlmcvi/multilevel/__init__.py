@@ -12,6 +12,7 @@ levels and weights::
 """
 
 from .adaptive import Adaptive
+from .cautious import Cautious
 from .distributions import LevelDistribution, geometric, polynomial
 from .fixed import AllLevels, FixedLevel
 from .hierarchy import Hierarchy, Levels

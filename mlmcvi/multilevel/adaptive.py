@@ -12,13 +12,11 @@ from ..errors import NonFiniteError, check_float, check_int
 from .fixed import FixedLevel
 from .hierarchy import Hierarchy, Term, check_level, coarsest, joint_cost, scalar
 from .randomized import Randomized, SingleTerm
-from .scheme import Scheme, differentiate
+from .scheme import Gradient, Scheme, differentiate
 from .tuning import best_design
 
 _WORST = 1e4  # distances are clipped at this multiple of the finest level's squared gradient
 _MOST_LEVELS = 32
-
-Estimate = tuple[float, list[Tensor]]
 
 
 class Adaptive(Scheme):
@@ -125,7 +123,7 @@ class Adaptive(Scheme):
 
     def _gradient(
         self, hierarchy: Hierarchy, parameters: list[Tensor], generator: Generator
-    ) -> Estimate:
+    ) -> Gradient:
         if not self._knows(hierarchy):
             self._begin(coarsest(hierarchy), self.target(hierarchy))
         if self._until_tuning <= 0:
@@ -147,7 +145,7 @@ class Adaptive(Scheme):
 
     def _tune(
         self, hierarchy: Hierarchy, parameters: list[Tensor], generator: Generator
-    ) -> Estimate:
+    ) -> Gradient:
         finest, left_out = self.target(hierarchy), self.left_out
         levels = [level for level in range(self._first, finest + 1) if level not in left_out]
         start = generator.get_state()
@@ -158,16 +156,20 @@ class Adaptive(Scheme):
         else:
             distances = self._pairwise(hierarchy, estimates, parameters, generator, start)
         self.tunings += 1
-        for index in (level - self._first for level in levels if level not in estimates):
-            self._failures[index] += 1
-            self._back_at[index] = self.tunings + 2 ** min(self._failures[index], 30)
+        for level in set(levels) - set(estimates):
+            self._leave_out(level)
         self._update(hierarchy, usable, distances)
         self._until_tuning = self.tune_every * self.batch_size * hierarchy.cost(finest)
         return estimates[finest]
 
+    def _leave_out(self, level: int) -> None:
+        index = level - self._first
+        self._failures[index] += 1
+        self._back_at[index] = self.tunings + 2 ** min(self._failures[index], 30)
+
     def _estimates(
         self, hierarchy: Any, levels: list[int], parameters: list[Tensor], generator: Generator
-    ) -> dict[int, Estimate]:
+    ) -> dict[int, Gradient]:
         """Return the loss and gradient of each finite level; the finest must be one."""
         start, size = generator.get_state(), self.batch_size
         if hasattr(hierarchy, "values"):
@@ -200,7 +202,7 @@ class Adaptive(Scheme):
     def _pairwise(
         self,
         hierarchy: Hierarchy,
-        estimates: dict[int, Estimate],
+        estimates: dict[int, Gradient],
         parameters: list[Tensor],
         generator: Generator,
         start: Tensor,

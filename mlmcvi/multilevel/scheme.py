@@ -13,6 +13,9 @@ from ..errors import CheckpointError, NonFiniteError, check_int
 from ..generators import choose_seed
 from .hierarchy import Hierarchy, Term
 
+Gradient = tuple[float, list[Tensor]]
+"""A loss, and its gradient for each parameter."""
+
 
 class Scheme(ABC):
     """A rule that chooses levels and weights so as to estimate a hierarchy's loss and gradient.
@@ -81,7 +84,7 @@ class Scheme(ABC):
         parameters: Tensor | Iterable[Tensor],
         *,
         generator: Generator | None = None,
-    ) -> tuple[float, list[Tensor]]:
+    ) -> Gradient:
         """Return the loss and the gradients that `backward` would add, leaving ``.grad`` alone."""
         parameters = as_parameters(parameters)
         generator = generator or self._generator(parameters[0].device)
@@ -91,7 +94,7 @@ class Scheme(ABC):
 
     def _gradient(
         self, hierarchy: Hierarchy, parameters: list[Tensor], generator: Generator
-    ) -> tuple[float, list[Tensor]]:
+    ) -> Gradient:
         return self._sum(hierarchy, self.plan(hierarchy, generator), parameters, generator)
 
     def _sum(
@@ -100,7 +103,7 @@ class Scheme(ABC):
         terms: list[Term],
         parameters: list[Tensor],
         generator: Generator,
-    ) -> tuple[float, list[Tensor]]:
+    ) -> Gradient:
         """Differentiate group by group, so that only one graph is alive at a time."""
         loss = 0.0
         total: list[Tensor] = []
@@ -171,7 +174,7 @@ def as_parameters(parameters: Tensor | Iterable[Tensor]) -> list[Tensor]:
 
 def differentiate(
     value: Tensor, parameters: Sequence[Tensor], levels: Sequence[int], *, keep: bool = False
-) -> tuple[float, list[Tensor]]:
+) -> Gradient:
     """Return ``value`` as a number, and its gradients, after checking that all are finite."""
     where = f"level {levels[0]}" if len(levels) == 1 else f"levels {list(levels)}"
     if not value.requires_grad:

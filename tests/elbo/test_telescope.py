@@ -199,7 +199,7 @@ def test_a_restored_run_goes_on_as_the_first_would_have(tmp_path):
         mlmcvi.SVI(model, guide, adam(), TelescopeELBO(4)).restore(tmp_path / "run")
 
 
-def test_a_run_notices_a_change_that_its_recordings_missed():
+def test_every_levels_recording_follows_a_change_that_leaves_no_trace():
     shift = torch.zeros(())
     hidden = shift.numpy()  # writing to it leaves no trace on the tensor
 
@@ -215,7 +215,7 @@ def test_a_run_notices_a_change_that_its_recordings_missed():
     svi = mlmcvi.SVI(shifted, guide, adam(), elbo)
     svi.run(400, batches=batches(), progress=False)
     assert pyro.param("loc").item() == pytest.approx((3 - offset(3)) / 2, abs=0.08)
-    assert "its result changed" in elbo.explain()
+    assert "Backend: graph" in elbo.explain()
 
 
 def test_seeds_copies_and_reset():

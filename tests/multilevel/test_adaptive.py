@@ -125,3 +125,54 @@ def test_mistakes_are_named():
         Adaptive(SingleTerm([1]))
     with pytest.raises(ValueError, match="smoothing"):
         Adaptive(smoothing=1)
+
+
+def test_a_step_that_fails_is_tuned_on_the_noise_that_failed():
+    x, seen = torch.ones((), requires_grad=True), []
+
+    def loss(level):
+        seen.append(noise := float(torch.rand(())))
+        return x * (math.nan if level == 0 and noise < 0.1 and adaptive.tunings else 1.0)
+
+    adaptive = Adaptive(tune_every=1e6)
+    while adaptive.tunings < 2:
+        seen.clear()
+        adaptive.backward(Levels(loss, max_level=4), x)
+    assert len(set(seen)) == 1 and adaptive.left_out == [0]
+
+
+def test_one_wild_gradient_does_not_shut_its_level_out_for_long():
+    hierarchy, adaptive = Chains(CONVERGING), Adaptive(tune_every=1e-6, smoothing=0.5)
+    hierarchy.rows[0] = 1e12
+    adaptive.backward(hierarchy, hierarchy.x)
+    assert 0 not in adaptive.levels
+    hierarchy.rows[0] = hierarchy.rows[1]
+    gradients(adaptive, hierarchy, hierarchy.x, 50)
+    assert 0 in adaptive.levels
+
+
+def test_a_level_that_keeps_failing_is_tried_at_doubling_intervals():
+    x, tried = torch.ones((), requires_grad=True), []
+
+    def loss(level):
+        tried.extend([adaptive.tunings] * (level == 0))
+        return x * (1.0 if level else math.nan)
+
+    adaptive = Adaptive(tune_every=1e-6)
+    while adaptive.tunings < 20:
+        adaptive.backward(Levels(loss, max_level=2), x)
+    assert tried == [0, 3, 8, 17]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_difference_that_measured_zero_keeps_a_bounded_weight(kind):
+    hierarchy = Chains([[1.0], [1.0]])
+    probs = design(kind, hierarchy, hierarchy.distances(), range(2)).probs
+    shares = probs * kind.draw_costs(hierarchy, range(2))
+    assert shares[1] / shares.sum() == pytest.approx(0.01, rel=0.02)
+
+
+def test_the_roulette_reaches_a_level_at_least_as_often_as_the_next():
+    hierarchy = Chains([[1.0, 0.0, 0.0], [1.0, 0.01, 0.0], [1.0, 0.01, 0.5]], reuse=True)
+    probs = RussianRoulette.best_probs(hierarchy.distances(), np.array([1.0, 2.0, 3.0]))
+    np.testing.assert_allclose(probs, [0.5, 0.0, 0.5])

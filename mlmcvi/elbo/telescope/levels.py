@@ -1,5 +1,6 @@
 """A Pyro program that reads `current_level`, as a hierarchy for the multilevel schemes."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections import Counter
@@ -11,7 +12,7 @@ from torch import Generator, Tensor
 
 from ...engine import ALONE, Draws, Engine, StepContext, TrainState
 from ...errors import MlmcviWarning, ModelError, NonFiniteError, check_float, check_int
-from ...levels import at_level
+from ...levels import at_level, error_control
 from ...program import Call, Parameters, Program, Survey
 from ...tracing import Outlook
 from ..rules import Plain
@@ -109,7 +110,7 @@ class ProgramLevels:
         self.theta = theta.detach().requires_grad_()
         self.evaluations = 0
         self.touched: set[str] = set()
-        self.samples: list[dict[int, Tensor]] = []  # the finite results, for `Memory.learn`
+        self.samples: dict[int, dict[int, Tensor]] = {}  # finite results by seed, for `Memory`
         self.failure: Callable[[], str] | None = None  # explains the latest level that failed
         self._ladder, self._call, self._survey = ladder, call, survey
         self._context, self._memory = context, memory or Memory(recentre=False)
@@ -138,14 +139,12 @@ class ProgramLevels:
         self.evaluations += count * len(levels)
         found = {level: self._evaluate(level, draws) for level in levels}
         finite = {level: sums for level, sums in found.items() if sums.isfinite().all()}
-        self.samples = [*self.samples[-MAX_LEVELS:], finite]
+        self.samples.setdefault(seed, {}).update(finite)
         return [_Linear.apply(self.theta, *self._memory.shifted(*item)) for item in found.items()]
 
     def _evaluate(self, level: int, draws: Draws) -> Tensor:
-        engine, outlook = (
-            self._ladder.engine(level),
-            self._ladder.outlook(level, self._context.outlook),
-        )
+        engine = self._ladder.engine(level)
+        outlook = self._ladder.outlook(level, self._context.outlook)
         call, ours = self._call, self._survey.parameters
 
         def evaluate(survey: Survey) -> Tensor:
@@ -164,7 +163,9 @@ class ProgramLevels:
             return torch.cat([sums[:1].to(gradient), gradient])
 
         try:
-            return engine.attempt(call, evaluate)
+            # The finest level is the answer, so a solver may still doubt it.
+            with error_control() if level < self.max_level else contextlib.nullcontext():
+                return engine.attempt(call, evaluate)
         except torch.linalg.LinAlgError as error:  # how an unstable level often shows itself
             raise NonFiniteError(f"at level {level}, {error}") from error
 

@@ -9,7 +9,7 @@ import torch
 
 from ...engine import Draws, StepContext
 from ...errors import ModelError, NonFiniteError, check_choice
-from ...multilevel import Adaptive, FixedLevel, Scheme
+from ...multilevel import Adaptive, Cautious, FixedLevel, Scheme
 from ...noise import KINDS
 from ...program import Call, Program, Survey
 from ..base import Estimate, Estimator, Model
@@ -21,15 +21,15 @@ class TelescopeELBO(Estimator):
     """The loss at ``max_level``, for about the price of a coarse level.
 
     The model reads its level with `current_level`, or through `odeint`. Most steps evaluate one
-    coarse level. Some evaluate the difference between two levels instead, on the same noise and
-    minibatch, weighted so that the loss and its gradient are unbiased for ``max_level``.
+    coarse level. A few evaluate a finer one too, on the same noise and minibatch, weighted so that
+    the loss and its gradient are unbiased for ``max_level``.
 
     Args:
         max_level: The finest level.
         min_level: The coarsest level.
-        scheme: Chooses the levels; any of `mlmcvi.multilevel`'s. The default,
-            ``Adaptive(smoothing=0.1, tune_every=2)``, tunes them as it goes and leaves out coarse
-            levels that overflow. Each of a scheme's draws stands for ``num_particles`` draws.
+        scheme: Chooses the levels; any of `mlmcvi.multilevel`'s. The default keeps to the
+            cheapest level whose error is small beside the gradient, and corrects it by terms no
+            larger than a gradient. Each of a scheme's draws stands for ``num_particles`` draws.
         num_particles: Draws for each evaluation of a level.
         cost: ``cost(level)``, in any unit; by default ``2**level``. Add a constant for the work
             that does not depend on the level.
@@ -69,8 +69,7 @@ class TelescopeELBO(Estimator):
                 f"scheme must be a scheme such as SingleTerm(geometric(2)), but it is {scheme!r}."
             )
         self.max_level, self.min_level = max_level, min_level
-        # A guide's gradient shrinks by orders of magnitude as it fits, so old distances mislead.
-        self.scheme = scheme or Adaptive(smoothing=0.1, tune_every=2.0)
+        self.scheme = scheme or Cautious()
         self._ladder: Ladder | None = None
         self._uses: Counter[int] = Counter()
         self._memory = Memory(check_choice("recentre", recentre, (True, False)))
@@ -169,7 +168,7 @@ class TelescopeELBO(Estimator):
         finally:
             self.evaluations += levels.evaluations
         loss += self._memory.baseline
-        for sample in levels.samples:
+        for sample in levels.samples.values():
             self._memory.learn(sample, self.min_level)
         names = parameters.to_step(None if self._memory.offsets else levels.touched)
         return Estimate(parameters, loss, gradient, names, self.num_particles)
