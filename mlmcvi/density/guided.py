@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
@@ -65,7 +66,8 @@ def guided_log_weight(model: Thunk, guide: Thunk, nesting: int | None, zero: Ten
 
 def survey_pair(model: Thunk, guide: Thunk) -> tuple[Run, int | None]:
     """Return one ordinary run of the pair, and the plate nesting if the model enumerates."""
-    run = run_model(model, replayed=_draw(guide, torch.zeros(())))
+    with pyro.validation_enabled(False):
+        run = run_model(model, replayed=_draw(guide, torch.zeros(())))
     return run, nesting_of(run)
 
 

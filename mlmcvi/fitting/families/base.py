@@ -6,7 +6,7 @@ on the unconstrained latents. The subclass says how ``scale`` stores ``S``.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -145,6 +145,7 @@ class Evaluation:
         params: The loss's gradient in the model's parameters.
         rounding: How much of a change in the loss rounding could explain.
         failure: What was not finite, if anything; the loss is then infinite.
+        groups: The parts of ``params`` that may each have units of their own.
     """
 
     point: Family
@@ -154,6 +155,7 @@ class Evaluation:
     params: Array
     rounding: float
     failure: str | None
+    groups: Sequence[slice] = ()
 
 
 class Chart(ABC):

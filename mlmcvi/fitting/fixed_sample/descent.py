@@ -8,6 +8,7 @@ import numpy as np
 from ..families import Family
 from .lbfgs import Lbfgs
 from .newton import NewtonStep
+from .probing import probe
 from .search import Move, Steps, backtrack
 
 TOLERANCE = 1e-4
@@ -50,6 +51,9 @@ class Descent:
             if self._lbfgs is None or self._lbfgs.chart.outgrown(self._lbfgs.x):
                 yield from self._rebase()
             yield from self._quasi_newton()
+            while first and self.settled and (yield from self._probe()):
+                yield from self._rebase()
+                yield from self._quasi_newton()
         self.obstacle = self.obstacle or narrowed
 
     def _narrow_until_finite(self) -> Steps[str | None]:
@@ -105,6 +109,15 @@ class Descent:
                 yield from self._rebase()
             elif age % 100 == 0:
                 self._lbfgs.pairs.clear()
+
+    def _probe(self) -> Steps[bool]:
+        """Tell whether a parameter could still move a long way, and if so move it."""
+        before = self._at
+        reached = yield from probe(before)
+        if reached is not before:
+            self._accept(Move(reached, 1.0, before.loss - reached.loss, None))
+            self.settled = False
+        return not self.settled
 
     def _accept(self, move: Move) -> bool:
         self._at, self.obstacle = move.reached, move.obstacle

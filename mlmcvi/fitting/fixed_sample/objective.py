@@ -13,6 +13,7 @@ from ...density import Density, Gradients
 from ...engine import Ranks
 from ...levels import at_level
 from ..families import Array, Evaluation, Family, Sample
+from .probing import groups_of
 
 NOT_FINITE = "the log-density is infinite or NaN at some draws"
 
@@ -31,6 +32,7 @@ class Objective:
     ) -> None:
         self.density, self.part, self.ranks = density, part or density, ranks
         self.gradients = Gradients(self.part)
+        self._groups = groups_of([leaf.numel() for leaf in self.gradients.leaves])
         self.level: int | None = None
         self._draws = slice(ranks.rank, None, ranks.size) if ranks and not part else slice(None)
         self._weight = 1 / ranks.size if ranks and part else 1.0
@@ -110,7 +112,7 @@ class Objective:
             )
         loss = math.inf if failure else float(energy) - point.entropy
         rounding = 4 * self.density.precision * (abs(energy) + 10)
-        return Evaluation(point, loss, mean, cross, params, rounding, failure)
+        return Evaluation(point, loss, mean, cross, params, rounding, failure, self._groups)
 
 
 def _array(tensor: Tensor) -> Array:

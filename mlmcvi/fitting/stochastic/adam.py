@@ -24,6 +24,7 @@ from ..outcome import Convergence, Fitted
 from ..posterior import GaussianPosterior, GuidedPosterior, Posterior
 from ..problem import Model, Problem
 from ..progress import Progress
+from .approach import Approach
 from .schedule import Schedule, adam
 from .scoring import Scorer
 
@@ -73,7 +74,10 @@ def fit_stochastic(
         )
 
     tolerance = max(0.09 if scorer.subsampled else min(0.09, 0.002 * count), 0.01, 1e-4 * count)
-    trouble = Schedule(svi, run, score, problem.scope, progress).minimise(tolerance)
+    plain = problem.guide is not None and not (options.loss or ranks or scorer.subsampled)
+    approach = Approach(problem, guide) if plain else None
+    schedule = Schedule(svi, run, score, problem.scope, progress)
+    trouble = schedule.minimise(tolerance, approach if approach and approach.applies() else None)
     if trouble is None and svi.skipped > 0.01 * svi.steps:
         trouble = (
             f"{svi.skipped:,} of its {svi.steps:,} steps were skipped, which biases it, because "

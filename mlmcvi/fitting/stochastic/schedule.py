@@ -18,6 +18,7 @@ from ...program import ParameterScope
 from ...svi import SVI
 from ...tracing import Values
 from ..progress import Progress
+from .approach import Approach
 
 RATE, SMALLEST_RATE = 0.05, 0.001
 WINDOW = 10
@@ -64,17 +65,31 @@ class Schedule:
         self._setbacks = 0
         self._moving = "the parameters were still far from the optimum"
 
-    def minimise(self, tolerance: float) -> str | None:
+    def minimise(self, tolerance: float, approach: Approach | None) -> str | None:
         """Return None once successive averages are within ``tolerance`` nats; else the trouble."""
         trouble = None
         try:
             self._steps(1)  # This makes the optimisers, and raises if the program is at fault.
+            if approach and not self.progress.limit:
+                self._start_from(approach.run(self.progress))
             self._travel()
             self._settle(tolerance)
         except _Stop as stop:
             trouble = str(stop)
         self.scope.assign(self._best)
         return trouble
+
+    def _start_from(self, units: dict[str, float]) -> None:
+        """Go on from where the parameters now are, at rates that suit their ``units``."""
+        for name, unit in units.items():
+            self.rates[name] = min(max(self.rates[name], RATE * unit), 5 * RATE * unit)
+        self._best = self._safe = self._read()
+        self._forget()
+
+    def _forget(self) -> None:
+        self.svi.elbo.reset()
+        for optimiser in self.svi.optim.optim_objs.values():
+            optimiser.state.clear()
 
     def _travel(self) -> None:
         """Double the rate of each parameter that moves in a straight line, until none does."""
@@ -155,9 +170,7 @@ class Schedule:
             self.scope.assign(self._safe)
             self._best = self._safe
             self._scale_rates(0.2)
-            self.svi.elbo.reset()
-            for optimiser in self.svi.optim.optim_objs.values():
-                optimiser.state.clear()
+            self._forget()
             return None
         finite = [loss for loss in history.losses if math.isfinite(loss)]
         self._safe = self._safe if history.skipped else start

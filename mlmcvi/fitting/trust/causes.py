@@ -6,11 +6,12 @@ import inspect
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions.constraints import is_dependent
 
 from ...density import Density
 from ...errors import ModelError
-from ...program import Run, is_data, is_deterministic
-from ..posterior import GaussianPosterior
+from ...program import Run, is_data, is_deterministic, support_of
+from ..posterior import GaussianPosterior, Posterior
 from ..problem import Problem
 
 _SIMPSON = torch.tensor([1.0, *[4.0, 2.0] * 3, 4.0, 1.0]).double() / 24
@@ -50,6 +51,19 @@ def broadcast(run: Run) -> str | None:
                         f"distribution has {tuple(msg['fn'].shape())}, so each is counted "
                         f"{times:,} times. Give them the same shape; expand them if you mean that."
                     )
+    return None
+
+
+def outside_support(posterior: Posterior, run: Run) -> str | None:
+    """Find a site where a guide draws what the model does not allow."""
+    for name, draws in posterior.draw(256).items():
+        msg = run.sites.get(name)
+        support = support_of(msg) if msg and not msg["is_observed"] else None
+        if support is not None and not is_dependent(support) and not support.check(draws).all():
+            return (
+                f"The guide draws values of {name!r} outside the model's support, {support}. Give "
+                "it a distribution with that support, such as LogNormal for a positive site."
+            )
     return None
 
 

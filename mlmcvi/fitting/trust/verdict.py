@@ -94,6 +94,8 @@ def examine(fitted: Fitted, progress: Progress) -> Findings:
         invalid, coarse = invalid or causes.invalid_draw(posterior), causes.coarse_floats(posterior)
         if (misfit or outcome.trouble) and not (coarse or outcome.hopeless):
             cut = causes.cut_gradient(posterior)
+    elif invalid:
+        invalid = causes.outside_support(posterior, run) or invalid
     collapsed = _collapsed(fitted.problem.scope.collapsed())
     slips = causes.unobserved(fitted.problem, run), causes.broadcast(run), coarse, cut
     lasting = [*slips, *outcome.warnings, invalid, collapsed, _rivals(outcome.rivals)]
