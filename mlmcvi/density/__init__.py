@@ -1,6 +1,7 @@
 """A model's log-density on a flat vector of unconstrained latents."""
 
 from .draws import OwnNoise, constrain
+from .gaps import without_gaps
 from .gradients import Gradients
 from .guided import (
     Thunk,
@@ -34,4 +35,5 @@ __all__ = [
     "survey_pair",
     "trial_point",
     "unconstrain",
+    "without_gaps",
 ]

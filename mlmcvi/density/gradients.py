@@ -9,8 +9,6 @@ from ..program import NUMERICAL, Parameters
 from ..tracing import SEALED, Outlook, Replay, redirected
 from .joint import Density
 
-RECORD_BYTES = 8 * 2**20
-"""Beyond this much arithmetic in a call, Python's share of the time is too small to matter."""
 PADDING_BYTES = 2**20
 """The most arithmetic to waste on running a few rows through a recording of more."""
 
@@ -32,19 +30,16 @@ class Gradients:
     ) -> list[Tensor]:
         """Evaluate one chunk. ``context`` tells apart the handlers that calls run under."""
         density, rows = self.density, len(z)
-        if rows * density.bytes_per_draw > RECORD_BYTES or density.fallback:
+        if not density.worth_recording(rows):
             return self._eager(z, *self.leaves)
         # A race of starts loses rows as it goes. Spare ones would add to a parameter's gradient.
         spare = 0 if self.leaves else PADDING_BYTES // density.bytes_per_draw
         widths = self._widths.setdefault(context, set())
         width = min((x for x in widths if 0 <= x - rows <= spare), default=rows)
         padded = z if width == rows else torch.cat([z, z[:1].expand(width - rows, -1)])
-        inputs, roots = (
-            [padded.contiguous(), *self.leaves],
-            (density.model, density.args, density.kwargs),
-        )
+        inputs = [padded.contiguous(), *self.leaves]
         replayed = self.replay.find(
-            self._on_copies, inputs, (width, context), roots=roots, outlook=outlook
+            self._on_copies, inputs, (width, context), roots=density.roots, outlook=outlook
         )
         if replayed is None:
             return self._eager(z, *self.leaves)

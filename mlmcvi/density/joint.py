@@ -21,6 +21,7 @@ from torch.distributions import Transform
 from ..errors import ModelError
 from ..program import (
     NUMERICAL,
+    Call,
     Chooser,
     Mapper,
     Message,
@@ -36,9 +37,12 @@ from ..program import (
 from ..tracing import Values
 from . import probe
 from .draws import constrain, draw_discrete, draw_prior
+from .gaps import without_gaps
 from .guided import reported
 
 ATTEMPTS = 24
+RECORD_BYTES = 8 * 2**20
+"""Beyond this much arithmetic in a call, Python's share of the time is too small to matter."""
 
 
 class Density:
@@ -70,6 +74,7 @@ class Density:
         init: Mapping[str, Any] | None = None,
     ) -> None:
         self.model, self.args, self.kwargs = model, tuple(args), dict(kwargs or {})
+        self._scored = without_gaps(model, Call(self.args, self.kwargs)).of(model)
         self.nesting: int | None = None
         self.mapper = Mapper()
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -92,6 +97,15 @@ class Density:
     def fallback(self) -> str | None:
         """Why draws are evaluated one by one; None while ``vmap`` works."""
         return self.mapper.looped.get("_parts")
+
+    @property
+    def roots(self) -> tuple[Any, ...]:
+        """The user's objects that an evaluation reads, for a recording to watch."""
+        return self.model, self.args, self.kwargs
+
+    def worth_recording(self, rows: int) -> bool:
+        """Tell whether a recording of so many rows could save much."""
+        return rows * self.bytes_per_draw <= RECORD_BYTES and self.fallback is None
 
     def log_parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log prior, with its Jacobian, and the log likelihood of each row of ``z``.
@@ -155,7 +169,7 @@ class Density:
 
     def run(self, choose: Chooser) -> Run:
         """Run the model once, with enumerated sites enumerated."""
-        return run_model(self.call, choose, self.nesting)
+        return run_model(self._scored, choose, self.nesting)
 
     def completed_run(self, row: Tensor) -> Run:
         """Run the model at one point, with enumerated sites drawn given that point."""

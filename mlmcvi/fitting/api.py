@@ -22,6 +22,7 @@ from .result.fit import Fit
 from .stochastic.adam import fit_stochastic
 from .stochastic.levels import fit_finely
 from .trust import examine
+from .turns import TURN
 
 
 def fit(
@@ -80,11 +81,13 @@ def fit(
     if max_seconds is not None:
         max_seconds = check_float("max_seconds", max_seconds, strict=True)
     max_steps = check_int("max_steps", max_steps)
-    if earlier:
-        options = replace(options, earlier={k: x[0] for k, x in earlier.sample(1, seed=0).items()})
-    level = getattr(loss, "max_level", None)
-    problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims, level=level)
-    with problem.scope.active(), problem.solver(), error_control():
+    known = {"coords": coords, "dims": dims, "level": getattr(loss, "max_level", None)}
+    with TURN:
+        problem = Problem.of(model, args, model_kwargs, guide, **known)
+        if earlier:
+            draw = {name: x[0] for name, x in earlier.sample(1, seed=0).items()}
+            options = replace(options, earlier=draw)
+    with TURN, problem.scope.active(), problem.solver(), error_control():
         counter, seed = Progress(progress, max_steps, max_seconds, options.ranks), choose_seed(seed)
         if options.ranks:
             seed = int(options.ranks.first(torch.tensor(seed % 2**62)))
@@ -124,5 +127,6 @@ def load(
     Raises:
         CheckpointError: The file is damaged, too new, or another model's. Nothing is changed.
     """
-    problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims)
-    return Fit(*storage.restore(path, problem, strict))
+    with TURN:
+        problem = Problem.of(model, args, model_kwargs, guide, coords=coords, dims=dims)
+        return Fit(*storage.restore(path, problem, strict))

@@ -15,6 +15,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints
 from ..errors import ModelError
 from ..tracing import DetachedData
 from .call import Call
+from .matrices import matrix_bijection
 
 Message = dict[str, Any]
 Chooser = Callable[[Message, Transform], Tensor]
@@ -158,7 +159,9 @@ def transform_of(msg: Message) -> Transform:
                 "infer={'enumerate': 'parallel'} to have it summed out, or use a guide of your "
                 "own that samples it."
             )
-        return _EXP if fn.support in _POSITIVE else biject_to(fn.support)
+        if fn.support in _POSITIVE:
+            return _EXP
+        return matrix_bijection(fn.support) or biject_to(fn.support)
     except (NotImplementedError, AttributeError) as error:
         raise ModelError(
             f"The latent site {name!r} ({type(fn).__name__}) has a support that biject_to does "

@@ -32,7 +32,7 @@ class Moves:
         )
 
         def target(z: Tensor, *, gradient: bool) -> State:
-            prior, likelihood = problem.log_parts(z, population.level)
+            prior, likelihood = problem.log_parts(z, population.level, moving=True)
             check_density(likelihood[prior > state.extras[0] - _REMOTE], population.level)
             return _state(population, z, prior, likelihood)
 

@@ -14,7 +14,8 @@ from torch.distributions import Transform, constraints, transform_to
 from ..density import Density, Footprint
 from ..errors import ModelError
 from ..levels import at_level, error_control
-from ..program import Message, Run, chunk_for, leaf_of
+from ..program import NUMERICAL, Message, Run, chunk_for, leaf_of
+from ..tracing import SEALED, Replay, swapped
 
 
 class ParticleDensity:
@@ -40,6 +41,7 @@ class ParticleDensity:
         self.level, self.cost_rate = level, cost_rate
         self.evaluations: Counter[int] = Counter()
         self._one_by_one = False
+        self.forget()
         with _scratch_store(), at_level(level), error_control(), _Survey() as survey:
             try:
                 self.density = Density(model, args, kwargs)
@@ -72,10 +74,13 @@ class ParticleDensity:
         return transform_to(self.constraints[name])
 
     @torch.no_grad()
-    def log_parts(self, z: Tensor, level: int) -> tuple[Tensor, Tensor]:
-        """Return the log prior and log likelihood, as doubles, of particles ``[..., dim]``."""
+    def log_parts(self, z: Tensor, level: int, *, moving: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the log prior and log likelihood, as doubles, of particles ``[..., dim]``.
+
+        A ``moving`` population makes many calls alike, which a recording may serve.
+        """
         with self.at(level):
-            parts = [self.density.log_parts(rows) for rows in self._chunks(z, level)]
+            parts = [self._parts(rows, level, moving) for rows in self._chunks(z, level)]
         prior, likelihood = (torch.cat(part).double() for part in zip(*parts, strict=True))
         return prior.reshape(z.shape[:-1]), likelihood.reshape(z.shape[:-1])
 
@@ -123,23 +128,43 @@ class ParticleDensity:
         params = {
             name: v.detach().requires_grad_(differentiable) for name, v in self.params.items()
         }
-        before = {name: held.data for name, held in self._held.items()}
+        # A module ignores what pyro.param returns.
+        held = swapped(list(self._held.values()), [self.params[name] for name in self._held])
+        given = params | self._held
         try:
-            for name, held in self._held.items():  # a module ignores what pyro.param returns
-                held.data = self.params[name]
             with (
+                held,
                 _scratch_store(),
                 at_level(level),
                 error_control(),
-                _Substitute(params | self._held, level),
+                _Substitute(given, level),
             ):
-                yield params | self._held
+                yield given
         except Exception as error:
             error.add_note(f"The model was running at level {level}.")
             raise
-        finally:
-            for name, held in self._held.items():
-                held.data = before[name]
+
+    def forget(self) -> None:
+        """Drop the recordings, so that a task rounds the same way wherever it runs."""
+        self._replay: tuple[dict[str, Tensor], Replay] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_replay": None}
+
+    def _parts(self, rows: Tensor, level: int, moving: bool) -> Sequence[Tensor]:
+        density = self.density
+        if moving and density.worth_recording(len(rows)):
+            if self._replay is None or self._replay[0] is not self.params:
+                self._replay = self.params, Replay()  # A recording holds the parameters' values.
+            with contextlib.suppress(*NUMERICAL):  # Only the model can say which row failed.
+                return self._replay[1](
+                    lambda z: list(density.log_parts(z)),
+                    [rows.contiguous()],
+                    level,
+                    roots=density.roots,
+                    outlook=SEALED,
+                )
+        return density.log_parts(rows)
 
     def _chunk_size(self) -> int:
         """Measure a particle's memory, without the work on parameters that all of them share."""

@@ -61,6 +61,7 @@ class ScoreEstimator:
     def __call__(self, task: tuple[int, np.random.SeedSequence]) -> Replicates:
         count, rng = task[0], np.random.default_rng(task[1])
         self.problem.plain_run(self.problem.level)  # a new worker fills the model's caches here
+        self.problem.forget()
         spent = self.problem.cost
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         device = self.baseline.device

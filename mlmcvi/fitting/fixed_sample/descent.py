@@ -71,6 +71,7 @@ class Descent:
         step = None
         if self._at.cross.ndim == 2 and len(self.point.loc):
             step = yield from self._newton()
+        self.settled |= not (len(self.point.loc) or len(self.point.params))
         metric = step.metric() if step else None
         self._lbfgs = None if self.settled else Lbfgs(self.point.chart(metric))
 

@@ -108,7 +108,7 @@ class Objective:
             name = self.density.site_at(index[0]) if len(index) else None
             failure = (
                 f"the gradient for {repr(name) if name else 'a parameter'} is NaN or infinite "
-                "where the log-density is finite, as when a torch.where hides a NaN"
+                "where the log-density is finite, as when a torch.where or a mask hides a NaN"
             )
         loss = math.inf if failure else float(energy) - point.entropy
         rounding = 4 * self.density.precision * (abs(energy) + 10)

@@ -52,9 +52,8 @@ class NoncentredTarget:
         if density.fallback or len(u) > density.chunk:
             pieces = [self._eager(rows, *self.seen) for rows in u.split(density.chunk)]
             return list(map(torch.cat, zip(*pieces, strict=True)))
-        roots = density.model, density.args, density.kwargs
         try:
-            return self.replay(self._eager, [u, *self.seen], roots=roots, outlook=_OUTLOOK)
+            return self.replay(self._eager, [u, *self.seen], roots=density.roots, outlook=_OUTLOOK)
         except NUMERICAL:  # One chain has failed a factorisation; only the model can say which.
             return self._eager(u, *self.seen)
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...density import Density, RandomDensity, survey_pair
+from ...density import Density, RandomDensity, survey_pair, without_gaps
 from ...elbo import MLMCTraceELBO
 from ...errors import ModelError
 from ...program import Call
@@ -50,7 +50,8 @@ def fit_stochastic(
     loss = MLMCTraceELBO() if options.loss is None else options.loss
     loss.reset()
     svi = SVI(problem.model, guide, adam(), loss)
-    svi.evaluate_loss(*problem.args, **problem.kwargs)  # It names what is wrong with the pair.
+    scored = without_gaps(problem.model, calls[0]) if stream is None else calls[0]
+    svi.evaluate_loss(*scored.args, **scored.kwargs)  # It names what is wrong with the pair.
     survey_pair(problem.call, problem.thunk(guide))
     count = sum(leaf.numel() for leaf in problem.scope.leaves.values())
     if not count:
@@ -59,8 +60,9 @@ def fit_stochastic(
         )
     scorer, ranks = Scorer(problem, guide, calls), options.ranks
     problem = scorer.problem
-    args = () if problem.batched else problem.args
+    args = () if problem.batched else scored.args
     split = ranks.split if ranks else None
+    kwargs = kwargs if problem.batched else scored.kwargs
     how: dict[str, Any] = {"model_kwargs": kwargs, "batches": stream, "split": split}
 
     def run(steps: int) -> Any:
@@ -75,7 +77,7 @@ def fit_stochastic(
 
     tolerance = max(0.09 if scorer.subsampled else min(0.09, 0.002 * count), 0.01, 1e-4 * count)
     plain = problem.guide is not None and not (options.loss or ranks or scorer.subsampled)
-    approach = Approach(problem, guide) if plain else None
+    approach = Approach(problem.on(scored), guide) if plain else None
     schedule = Schedule(svi, run, score, problem.scope, progress)
     trouble = schedule.minimise(tolerance, approach if approach and approach.applies() else None)
     if trouble is None and svi.skipped > 0.01 * svi.steps:
