@@ -53,6 +53,9 @@ class at_level(Messenger):
         self.asked = True
         msg.update(value=self.level, done=True, stop=True)
 
+    def _pyro_pinned_level(self, msg: dict[str, Any]) -> None:
+        msg.update(value=self.level, done=True, stop=True)
+
 
 class at_default(Messenger):
     """A handler that replaces the model's default level, and so yields to any `at_level`."""
@@ -65,9 +68,10 @@ class at_default(Messenger):
         msg["args"] = (self.level,)
 
 
+@effectful(type="pinned_level")
 def pinned_level() -> int | None:
-    """Return the level that an enclosing handler sets, if one does."""
-    return level if (level := current_level(0)) == current_level(1) else None
+    """Return the level that an enclosing `at_level` sets, if one does."""
+    return None
 
 
 @contextmanager

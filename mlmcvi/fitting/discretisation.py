@@ -7,17 +7,19 @@ any g(z) by Cov(g, δ). That is the bias of the coarser level, here always in po
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..levels import error_control
+from .outcome import Fitted
 
 TOLERANCE = 0.02
 DRAWS = 256
 HEADROOM = 6
 """A fit may go this many levels above the model's default."""
+_OPENING = ", at solver level "
 _RATIOS = 1 / 16, 3 / 4  # the least and the most of its error that a level is taken to leave
 
 
@@ -37,7 +39,14 @@ class FinalLevel:
     @classmethod
     def as_set(cls, level: int) -> "FinalLevel":
         """Return the record of a level that the user chose, whose bias is not measured."""
-        return cls(level, f", at solver level {level} as set")
+        return cls(level, f"{_OPENING}{level} as set")
+
+    def recorded(self, fitted: Fitted) -> Fitted:
+        """Return ``fitted`` with this level, in place of any that it had."""
+        method = fitted.method.partition(_OPENING)[0] + self.words
+        outcome = replace(fitted.outcome, warnings=[*fitted.outcome.warnings, *self.warnings])
+        problem = replace(fitted.problem, level=self.level)
+        return replace(fitted, problem=problem, outcome=outcome, method=method)
 
 
 class Discretisation:
@@ -102,7 +111,7 @@ class Discretisation:
         """Return the record of a fit that ends at ``level``, ``blocked`` by NaNs or not."""
         bias = self.bias(level)
         size = "under 0.001" if bias < 0.001 else f"{bias:.2g}"
-        words = f", at solver level {level} (bias {size} sd)"
+        words = f"{_OPENING}{level} (bias {size} sd)"
         with error_control() as solvers:
             names = " and ".join(solvers) or "the code that reads current_level"
             remedies = [*solvers.values()] or ["check that its levels converge"]

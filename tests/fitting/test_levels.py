@@ -112,3 +112,14 @@ def test_a_guide_of_ones_own_goes_on_at_a_finer_level():
     result = fit(model, guide=AutoNormal(model))
     assert reported(result)[0] == 2 and result.sample(1)["level"] == 2
     assert abs(result.summary().loc["x", "mean"]) < 1
+
+
+@pytest.mark.slow
+def test_chains_get_a_finer_level_if_the_error_lies_in_a_tail_that_the_guide_misses():
+    def model():
+        x = pyro.sample("x", dist.Laplace(0.0, 1.0))
+        pyro.factor("error", -3 * 0.001 ** current_level(0) * (x.abs() - 4.5).clamp(min=0))
+
+    assert reported(fit(model, refine=True))[0] == 1
+    with at_level(0):
+        assert "level 0 as set" in fit(model, refine=True).method

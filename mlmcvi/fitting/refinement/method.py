@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...density import Density, unconstrain
 from ...errors import ModelError
+from ...levels import pinned_level
 from ..options import Options
 from ..outcome import Fitted
 from ..posterior import ChainPosterior, GaussianPosterior, Posterior
@@ -17,6 +18,7 @@ from ..progress import Progress
 from ..trust import Findings, Verdict, unstable_moments
 from .budget import Budget, budget_for
 from .chains import Chains, GradientFreeChains, HamiltonianChains
+from .levels import at_fine_level
 from .stopping import Accuracy, accuracy
 
 STARTING_DRAWS = 256
@@ -53,9 +55,28 @@ def refine(
         if options.refine and not any(said in text for text in verdict.warnings):
             verdict.warnings.append(said)
         return fitted, verdict
+
+    def redraw(start: Tensor) -> Tensor | None:
+        nonlocal run
+        with contextlib.suppress(_NotRefined):
+            again = _Sampling(density, budget, progress, gradient=not findings.gradient_cut)
+            z, run = again.draws(start), again
+            return z
+        return None
+
+    doubts, level = [], fitted.problem.level
+    is_set = pinned_level() is not None or hasattr(options.loss, "max_level")
+    if level is not None and not is_set and not fitted.outcome.warnings:
+        z, final = at_fine_level(z, density, level, redraw)
+        fitted, doubts = final.recorded(fitted), final.warnings
     judged = accuracy(density, z)
     trouble = run.trouble(judged)
-    notes = [*filter(None, [trouble]), *findings.lasting, *unstable_moments(judged.unstable)]
+    notes = [
+        *filter(None, [trouble]),
+        *doubts,
+        *findings.lasting,
+        *unstable_moments(judged.unstable),
+    ]
     posterior = ChainPosterior(density, z, fitted.posterior)
     method = f"{fitted.method}; refined by {len(z)} {run.words} of {z.shape[1]:,} draws"
     return replace(fitted, posterior=posterior, method=method), findings.verdict(not trouble, notes)

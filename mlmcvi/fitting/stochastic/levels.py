@@ -25,20 +25,21 @@ def fit_finely(
 
     A level that `at_level` or the loss sets is kept.
     """
-    pinned, fitted = pinned_level(), optimise(problem, options, progress, *rest)
+    pinned = pinned_level() if problem.level is None else problem.level
+    fitted = optimise(problem, options, progress, *rest)
     with fitted.problem.reading(0):
         run = fitted.posterior.example()
     if (default := run.default_level) is None:
         return fitted
     if pinned is not None:
-        return _ending(fitted, FinalLevel.as_set(pinned))
+        return FinalLevel.as_set(pinned).recorded(fitted)
     values = [torch.as_tensor(site["value"]) for site in run.sites.values()]
     precision = max((torch.finfo(x.dtype).eps for x in values if x.is_floating_point()), default=0)
     level = default
     while True:
         measured = _measure(fitted, options, default, precision)
         if measured.bias(level) < TOLERANCE or level >= measured.finest or progress.limit:
-            return _ending(fitted, measured.report(level))
+            return measured.report(level).recorded(fitted)
         with at_level(level := measured.choose(level, level)):
             fitted = optimise(replace(problem, level=level), options, progress, *rest)
 
@@ -50,9 +51,3 @@ def _measure(fitted: Fitted, options: Options, default: int, precision: float) -
         return options.ranks.total(weights) / options.ranks.size if options.ranks else weights
 
     return Discretisation(score, default, None, precision)
-
-
-def _ending(fitted: Fitted, final: FinalLevel) -> Fitted:
-    outcome = replace(fitted.outcome, warnings=[*fitted.outcome.warnings, *final.warnings])
-    problem = replace(fitted.problem, level=final.level)
-    return replace(fitted, problem=problem, outcome=outcome, method=fitted.method + final.words)
