@@ -10,26 +10,29 @@ import torch
 from .errors import check_int
 
 
-def seed_everything(seed: int) -> None:
+def seed_everything(seed: int, only_torch: bool = False) -> None:
     """Seed all the generators."""
     torch.default_generator.manual_seed(seed)
     if torch.cuda.is_initialized():
         torch.cuda.manual_seed_all(seed)
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
+    if not only_torch:
+        np.random.seed(seed % 2**32)
+        random.seed(seed)
 
 
 @contextmanager
-def private_randomness() -> Iterator[None]:
+def private_randomness(only_torch: bool = False) -> Iterator[None]:
     """Leave the generators as the block found them."""
     gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    own = torch.get_rng_state()
+    others = None if only_torch else (np.random.get_state(), random.getstate())
     try:
         yield
     finally:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
+        torch.set_rng_state(own)
+        if others:
+            np.random.set_state(others[0])
+            random.setstate(others[1])
         if gpus:
             torch.cuda.set_rng_state_all(gpus)
 

@@ -96,7 +96,7 @@ class Noise:
         same shared indices.
         """
         self._restart(seed)
-        common = self._indices(1) if self.shared else []
+        common = self._indices(1) if self.shared and self.subsets else []
         if again:
             self._restart(seed := mix(seed, 0, again))
         shift = self._bits(self.width) if self.kind == "sobol" else None

@@ -22,6 +22,7 @@ _LONG_PLATEAU = 3  # windows
 _WORTH_CHANGING = 0.85  # another number of draws needs another recording
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 32, 2048
 _PROBES = 4
+_AT_REST = -0.2
 _MOSTLY = 0.45  # the draws' share of the gradient, above which the recursion has noise to remove
 
 
@@ -70,6 +71,16 @@ class Allocation:
     flat: int = 0  # windows in a row in which the loss did not fall
     shares: list[float] | None = None  # from the probes so far, while probing
     moving: bool = False  # whether the fit has set off again
+    corners: list[Tensor] = field(default_factory=list)  # the parameters at the last windows' ends
+    heading: float = 1.0  # the cosine between the last two windows' moves; -0.5 at rest
+
+    @property
+    def landing(self) -> bool:
+        """Whether to leave out the score of log q.
+
+        That adds noise while the guide is much narrower than the posterior, as it is at first.
+        """
+        return self.phase == "recursion"
 
     @property
     def steady_steps(self) -> int:
@@ -90,13 +101,14 @@ class Allocation:
             self.reason = "the program draws no noise of its own"
         self._enter("travel")
 
-    def observe(self, loss: float, steps: int) -> None:
-        """Take in the loss of the latest of ``steps`` steps."""
+    def observe(self, loss: float, theta: Tensor, steps: int) -> None:
+        """Take in the loss and the parameters of the latest of ``steps`` steps."""
         count, total, changes, last = self.window or (0, 0.0, 0.0, loss)
         count, total, changes = count + 1, total + loss, changes + (loss - last) * (loss - last)
         self.window = [count, total, changes, loss]
         if count < self.length:
             return
+        self._turn(theta)
         mean, variance = total / count, changes / (2 * count)
         if self.before and self.phase != "start":
             self._judge(self.before[0] - mean, variance / count + self.before[1], variance)
@@ -121,7 +133,8 @@ class Allocation:
         share, self.shares = min(1.0, sum(self.shares) / len(self.shares)), None
         found = f"the loss has stopped falling, and the draws make {share:.0%} of the gradient"
         cheap = coupled and costs(2 * coupled) <= _AFFORDABLE * costs(self.draws)
-        if coupled and share > _MOSTLY and (cheap or self.flat >= _LONG_PLATEAU):
+        at_rest = self.heading < _AT_REST and (cheap or self.flat >= _LONG_PLATEAU)
+        if coupled and share > _MOSTLY and at_rest:
             self.reason, self.opened = found, steps
             self._enter("recursion")
             return
@@ -134,6 +147,14 @@ class Allocation:
         if slowness(best) < _WORTH_CHANGING * slowness(self.draws):
             self.draws = best
             self._enter("floor")
+
+    def _turn(self, theta: Tensor) -> None:
+        """A slow descent can hide in the loss's noise, but it keeps its direction."""
+        corners = [x.to(theta) for x in self.corners if x.shape == theta.shape] + [theta]
+        if len(corners) == 3:
+            moves = torch.stack(corners).diff(dim=0).sign()
+            self.heading = math.sin(math.pi / 2 * float(moves.prod(0).mean().nan_to_num()))
+        self.corners = corners[-2:]
 
     def _judge(self, fall: float, error: float, variance: float) -> None:
         if self.phase != "travel" and abs(fall) > 3 * max(self.noise, math.sqrt(error)) > 0:

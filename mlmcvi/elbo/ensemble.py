@@ -33,7 +33,13 @@ class Ensemble:
         return self.engine.movement(self.survey, self.call, before, now)
 
     def step(
-        self, rule: Any, theta: Tensor, states: State, draws: int, moved: Tensor | None
+        self,
+        rule: Any,
+        theta: Tensor,
+        states: State,
+        draws: int,
+        moved: Tensor | None,
+        landing: bool = True,
     ) -> tuple[Tensor, Tensor, State]:
         """Return the losses, gradients and next states; each state has a row for each replicate."""
 
@@ -46,18 +52,18 @@ class Ensemble:
 
         points, shared = torch.func.vmap(plan)(theta.new_empty(self.count), states)
         losses, gradients, states = torch.func.vmap(combine)(
-            self._means(points, shared, draws), states
+            self._means(points, shared, draws, landing), states
         )
         return losses, gradients, states
 
-    def _means(self, points: Tensor, shared: Tensor, draws: int) -> Tensor:
+    def _means(self, points: Tensor, shared: Tensor, draws: int, landing: bool) -> Tensor:
         """Return the mean ``[loss, *gradient]`` at ``points[replicates, groups, P]``."""
         survey, groups = self.survey, points.shape[1]
         limit = max(1, min(survey.chunk, _BATCH_DRAWS) // groups)
         size = min(limit, draws, _GROUP_DRAWS)
         noise, seed = survey.noise(self.noise), Seeds(None).next()
 
-        evaluator = self.engine.evaluator(survey, self.call)
+        evaluator = self.engine.evaluator(survey, self.call, landing=landing)
 
         def evaluate(
             points: Tensor, bits: Tensor, weights: Tensor, *buffers: Tensor
@@ -73,14 +79,16 @@ class Ensemble:
                 if groups > 1:
                     bits = torch.where(shared[rows, None, None, None], bits[:, :1], bits)
                 weights = points.new_full(bits.shape[2:3], 1 / draws)
-                found = self._run(evaluate, points[rows].flatten(0, 1), bits.flatten(0, 1), weights)
+                found = self._run(
+                    evaluate, evaluator, points[rows].flatten(0, 1), bits.flatten(0, 1), weights
+                )
                 sums[rows] += found[0].unflatten(0, (-1, groups))
         return sums
 
-    def _run(self, fn: Callable[..., list[Tensor]], *inputs: Tensor) -> list[Tensor]:
+    def _run(self, fn: Callable[..., list[Tensor]], key: Any, *inputs: Tensor) -> list[Tensor]:
         engine, survey, call = self.engine, self.survey, self.call
         tensors = [x.detach().contiguous() for x in (*inputs, *survey.buffers)]
         if survey.no_vmap or not engine.records(survey):
             return fn(*tensors)
         replay = _REPLAYS.setdefault(engine, Replay())
-        return replay(fn, tensors, (survey, call), outlook=SEALED)
+        return replay(fn, tensors, (key, call), outlook=SEALED)

@@ -198,7 +198,8 @@ class MLMCTraceELBO(SampledELBO):
         if allocation and (allocation.phase != "recursion" or survey.borrowed):
             count = 1 if survey.borrowed else allocation.draws
             self._planned = count, True
-            return Choice(Plain(), [], count, None if allocation.phase == "start" else count)
+            usual = None if allocation.phase == "start" else count
+            return Choice(Plain(), [], count, usual, self._lands)
         count, state = self._draws(max(0, self._steps - self._unmoved)), self._state
         if self._objective is None:  # a loaded state belongs to the first program that it fits
             fits = state and len(state[0]) == sum(parameters.sizes)
@@ -216,6 +217,10 @@ class MLMCTraceELBO(SampledELBO):
         self._planned = count, False
         usual = max(self._draws(math.inf), min(self._first, _SMALLEST_RECORDING))
         return Choice(self._rule, state, count, usual)
+
+    @property
+    def _lands(self) -> bool:
+        return self._allocation is None or self._allocation.landing
 
     @property
     def _start_factor(self) -> int:
@@ -245,7 +250,7 @@ class MLMCTraceELBO(SampledELBO):
             return
         super()._count_step(theta, loss)
         if self._allocation:
-            self._allocation.observe(loss, self._steps)
+            self._allocation.observe(loss, theta, self._steps)
 
     def _keep(self, taken: Taken) -> None:
         survey, info, theta, allocation = (

@@ -53,12 +53,12 @@ def next_steps(
     engine = elbo._engine(model, guide)
 
     def action(survey: Survey) -> tuple[Parameters, Tensor, int]:
-        rule, state, draws, _ = elbo._choose(survey, call)
+        rule, state, draws, _, landing = elbo._choose(survey, call)
         batch = Ensemble(engine, survey, call, elbo.noise, count)
         theta = survey.parameters.read()
         moved = batch.movement(state[0], theta) if state else None
         states = [x.expand(count, *x.shape) for x in state]
-        loss, gradient, _ = batch.step(rule, theta, states, draws, moved)
+        loss, gradient, _ = batch.step(rule, theta, states, draws, moved, landing)
         return survey.parameters, torch.cat([loss[:, None], gradient], 1), rule.groups * draws
 
     return engine.attempt(call, action)
@@ -72,6 +72,7 @@ class _Stop:
     draws: int
     starts: bool
     state_draws: int  # the number of draws that the resulting state is stated for
+    landing: bool
     moved: Tensor | None = None
 
 
@@ -93,7 +94,7 @@ class Shadow:
     def _note(self, theta: Tensor) -> None:
         elbo = self._elbo
         if elbo._steps > self._done:
-            stop = _Stop(theta.clone(), *elbo._planned, elbo._draws(elbo._steps))
+            stop = _Stop(theta.clone(), *elbo._planned, elbo._draws(elbo._steps), elbo._lands)
             self._pending[elbo._steps] = stop
 
     def gradients(self) -> tuple[Parameters, Tensor]:
@@ -111,7 +112,7 @@ class Shadow:
             if stop.starts or last is None:
                 # A start in mid-run is an uncoupled step, with the draws of both sides.
                 draws = stop.draws * (1 if stop.starts else rule.groups)
-                gradients = batch.step(Plain(), stop.theta, [], draws, None)[1]
+                gradients = batch.step(Plain(), stop.theta, [], draws, None, stop.landing)[1]
                 states = torch.func.vmap(functools.partial(rule.start, stop.theta))(gradients)
             else:
                 if stop.draws != last.state_draws:

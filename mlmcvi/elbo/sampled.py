@@ -21,6 +21,7 @@ class Choice(NamedTuple):
     state: State  # what the rule carries into it
     draws: int
     usual: int | None  # the draws that a recording should suit; None if it is not worth one
+    landing: bool = True  # whether to stick the landing, if the estimator does
 
 
 class Taken(NamedTuple):
@@ -112,7 +113,7 @@ class SampledELBO(Estimator):
         rule, count = choice.rule, choice.draws
         fused = context.fused if context.fused and context.fused.suits(parameters) else None
         before = TrainState(theta, choice.state, fused.state if fused else [], [])
-        draws = Draws(self.noise, seed, count, choice.usual)
+        draws = Draws(self.noise, seed, count, choice.usual, choice.landing)
 
         def advance(draws: Draws) -> tuple[TrainState, StepInfo, Draws]:
             result = context.advance(engine, survey, call, rule, before, draws)

@@ -59,7 +59,8 @@ class Engine:
         theta, alone = state.theta, rule.groups * draws.count == 1
         state = state._replace(buffers=[x.detach() for x in survey.buffers])
         sums = filled((rule.groups + rule.moments, 1 + len(theta)), 0.0, theta.dtype, theta.device)
-        evaluator, noise = self.evaluator(survey, call, alone), chunks(survey, rule.groups, draws)
+        evaluator = self.evaluator(survey, call, alone, draws.landing)
+        noise = chunks(survey, rule.groups, draws)
         first = next(noise)
         noise, recorded = itertools.chain([first], noise), None
         if survey.no_vmap and self.backend != "auto":
@@ -175,10 +176,12 @@ class Engine:
                 return problem
         return "the loss or its gradient is not finite, though that of each site is"
 
-    def evaluator(self, survey: Survey, call: Call, alone: bool = False) -> Evaluator:
+    def evaluator(
+        self, survey: Survey, call: Call, alone: bool = False, landing: bool = True
+    ) -> Evaluator:
         """Return the way to run the user's code: under vmap, if that has been shown to be right."""
         batched = (not alone or self.backend == "vmap") and self.batches(survey, call)
-        return Evaluator(survey, batched, batched, alone)
+        return Evaluator(survey, batched, batched, alone, landing)
 
     def batches(self, survey: Survey, call: Call) -> bool:
         """Tell whether several draws run under vmap. The first call makes the trial."""
@@ -227,16 +230,12 @@ class Engine:
         if not recorded:
             looped = self.backend == "loop" or (survey.no_vmap and not survey.borrowed)
             name = "vmap" if evaluator.batched else "loop" if looped else "eager"
+        if recorded and survey.no_vmap and not evaluator.alone:
+            return name, f"{survey.no_vmap}, so each draw is replayed alone"
         if name == self.backend != "compiled":
             return name, f"backend={name!r} was asked for"
         if recorded:
-            one_by_one = survey.no_vmap and not evaluator.alone
-            return (
-                name,
-                f"{survey.no_vmap}, so each draw is replayed alone"
-                if one_by_one
-                else self.replay.reason,
-            )
+            return name, self.replay.reason
         return name, survey.no_vmap or self._why_not_replay(survey) or self.replay.reason
 
     def _why_not_replay(self, survey: Survey) -> str | None:

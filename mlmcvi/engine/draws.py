@@ -19,6 +19,7 @@ class Draws:
     seed: int
     count: int
     usual: int | None = None  # the count that a recording should suit, if it will be another
+    landing: bool = True  # whether to leave out the scores that the survey allows
     again: int = 0  # another value gives other draws on the same minibatch
 
 

@@ -1,5 +1,6 @@
 """The mean loss and gradient over some draws, at one or more parameter vectors."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -50,6 +51,7 @@ class Evaluator:
     pure: bool = False
     batched: bool = False
     alone: bool = False  # whether the step has a single draw
+    landing: bool = True
 
     def sums(
         self,
@@ -139,14 +141,14 @@ class Evaluator:
 
     def _plain_draw(self, row: Tensor, common: Tensor | None = None) -> Draw:
         feed = self.survey.feed(row, plain=True, common=common, alone=self.alone)
-        return Draw(self.survey.program, feed)
+        return Draw(self.survey.program, feed, landing=self.landing)
 
     def _plain_sums(self, call: Call, points: Tensor, chunk: Chunk, gradient: bool) -> Tensor:
         """Differentiate each draw as it ends, so that memory is that of one."""
         parameters, weights = self.survey.parameters, chunk.weights.tolist()
         totals = points.new_zeros(len(points), 1 + points.shape[1] * gradient)
         with (
-            private_randomness(),
+            private_randomness(self.alone and not self.survey.stateful),
             torch.set_grad_enabled(gradient),
             unobserved(),
             without_hooks(parameters.leaves),
@@ -198,7 +200,7 @@ class Evaluator:
             feed = survey.feed(
                 row, plain=False, batched=batched, common=chunk.common, alone=self.alone
             )
-            draw = Draw(survey.program, feed, survey.known)
+            draw = Draw(survey.program, feed, survey.known, landing=self.landing)
             own = [for_each_draw(x, row) if x.is_floating_point() else x.clone() for x in before]
             with redirected(survey.buffers, own):
                 result = fn(draw)
@@ -213,7 +215,7 @@ class Evaluator:
             before = [x.detach() for x in before]
         with survey.transformed():
             try:
-                many = batched and len(chunk.bits) > 1
+                many = batched and len(chunk.bits) > 1 and not survey.points_apart
                 return map_rows(group, (chunk.bits, values), batched=many)
             except (Stale, Unrecordable):
                 raise
@@ -229,12 +231,11 @@ def vmap_objection(survey: Survey, call: Call) -> str | None:
     chunk, plain = Chunk(rows[None, :2], points.new_full((2,), 0.5), common), survey.program
     with buffers_kept(plain.model, plain.guide):
         truth = Evaluator(survey).sums(call, points, chunk)[0]
-    if any(isinstance(x, torch.nn.RNNBase | torch.nn.RNNCellBase) for x in survey.modules):
-        plain = replace(plain, rewritten=1)  # one point may pass where two would not
-    for rewritten in range(plain.rewritten, 3):
-        survey.program = replace(plain, rewritten=rewritten)
+    twice = points.expand(2, -1), chunk._replace(bits=chunk.bits.expand(2, -1, -1))
+    for apart, rewritten in itertools.product((False, True), range(3)):
+        survey.points_apart, survey.program = apart, replace(plain, rewritten=rewritten)
         try:
-            found = Evaluator(survey, True, True).sums(call, points, chunk)[0]
+            found = Evaluator(survey, True, True).sums(call, *twice)[0][1:]
         except Stale as stale:
             reason = str(stale)
             continue
@@ -244,4 +245,5 @@ def vmap_objection(survey: Survey, call: Call) -> str | None:
         ):
             return None
         reason = "vmap gives another result than one draw at a time"
+    survey.program = plain
     return reason

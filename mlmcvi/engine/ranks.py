@@ -125,9 +125,8 @@ class Ranks:
             return draws, 1 / self.size
         count = len(range(self.rank, draws.count, self.size))
         usual = -(-(draws.usual or draws.count) // self.size)
-        return Draws(
-            draws.kind, mix(draws.seed, self.rank), max(1, count), usual, draws.again
-        ), count / draws.count
+        mine = replace(draws, seed=mix(draws.seed, self.rank), count=max(1, count), usual=usual)
+        return mine, count / draws.count
 
     def _once(self, name: str, exchange: Callable[[], Any]) -> Any:
         """Exchange once a step, even if this process alone has to start the step again."""

@@ -6,7 +6,7 @@ serves every number of draws; the caller keeps only the last chunk's result.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -137,7 +137,7 @@ class FlatStep:
         like: Chunk,
         sealed: bool,
     ) -> None:
-        self.evaluator = Evaluator(evaluator.survey, True, evaluator.batched, evaluator.alone)
+        self.evaluator = replace(evaluator, pure=True)
         self.rule, self.update, self.call, self.sealed = rule, update, call, sealed
         self._state, self._common = state, like.common is not None
         self._arguments = [] if sealed else [x.contiguous() for x in call.tensors]

@@ -42,9 +42,16 @@ class Draw(Messenger):
     pass the ``known`` names, and any other raises `Stale`.
     """
 
-    def __init__(self, program: Program, feed: Feed, known: Collection[str] | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        feed: Feed,
+        known: Collection[str] | None = None,
+        landing: bool = True,
+    ) -> None:
         super().__init__()
         self.program, self.feed, self._known = program, feed, known
+        self._landing = program.landing if landing else ()
         self.parameters: dict[str, Tensor] = {}
         self.drawn: dict[str, Message] = {}
         self.reached = 0  # sites so far
@@ -67,6 +74,8 @@ class Draw(Messenger):
 
     def latents(self, call: Call) -> dict[str, Tensor]:
         """Run the guide alone, and return its `smooth` draws."""
+        if self.program.dice:  # they would have the dimensions of enumeration
+            return {}
         with self.running():
             call.of(self.program.guide)()
         return self.smooth()
@@ -124,5 +133,5 @@ class Draw(Messenger):
 
     def _pyro_post_sample(self, msg: Message) -> None:
         name = msg["name"]
-        if self._just_drawn is msg and name in self.program.landing and not msg["is_observed"]:
+        if self._just_drawn is msg and name in self._landing and not msg["is_observed"]:
             msg["fn"] = landed(msg["fn"]) or msg["fn"]

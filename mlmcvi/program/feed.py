@@ -17,6 +17,7 @@ from ..tracing import RECURRENT_LAYERS
 from . import gamma
 
 Key = tuple[Any, ...]
+_WIDE = 2048  # up to this width, a row is transformed once for all its blocks
 
 
 class Stale(Exception):
@@ -127,7 +128,13 @@ class Feed(TorchFunctionMode):
         dtype = dtype or torch.get_default_dtype()
         count = math.prod(shape)
         key = (self._site, self._next(self._site), count)
-        if key in self.layout.blocks:
+        if (
+            key in self.layout.blocks
+            and self.layout.width > _WIDE
+            and 64 * count > self.layout.width
+        ):
+            block = _transform(kind, self.row[self.layout.blocks[key]], dtype)
+        elif key in self.layout.blocks:
             if (kind, dtype) not in self._cache:
                 self._cache[kind, dtype] = _transform(kind, self.row, dtype)
             block = self._cache[kind, dtype][self.layout.blocks[key]]

@@ -31,6 +31,7 @@ class Parameters:
         types = [leaf.dtype for leaf in self.leaves] or [torch.get_default_dtype()]
         self.dtype = functools.reduce(torch.promote_types, types, torch.float32)
         self.device = self.leaves[0].device if self.leaves else torch.get_default_device()
+        self._alike = all((x.dtype, x.device) == (self.dtype, self.device) for x in self.leaves)
         store = pyro.get_param_store()._params
         self._stored = [(name, x) for name, x in named.items() if store.get(name) is x]
         self._forms = [(x, x.requires_grad, x.shape, x.dtype) for x in (*named.values(), *others)]
@@ -50,14 +51,15 @@ class Parameters:
         if not parts:
             return torch.zeros(*batch, 0, dtype=self.dtype, device=self.device)
         flat = [x.reshape(*batch, n) for x, n in zip(parts, self.sizes, strict=True)]
-        return torch.cat([x.to(self.device, self.dtype) for x in flat], -1)
+        return torch.cat(flat if self._alike else [x.to(self.device, self.dtype) for x in flat], -1)
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """Undo `join`."""
-        return [
-            part.reshape(flat.shape[:-1] + leaf.shape).to(leaf.device, leaf.dtype)
-            for part, leaf in zip(flat.split(self.sizes, -1), self.leaves, strict=True)
-        ] if self.leaves else []  # fmt: skip
+        batch, parts = flat.shape[:-1], flat.split_with_sizes(self.sizes, -1)
+        shaped = [x.reshape(batch + leaf.shape) for x, leaf in zip(parts, self.leaves, strict=True)]
+        if self._alike and (flat.dtype, flat.device) == (self.dtype, self.device):
+            return shaped
+        return [x.to(leaf.device, leaf.dtype) for x, leaf in zip(shaped, self.leaves, strict=True)]
 
     def read(self) -> Tensor:
         with torch.no_grad():

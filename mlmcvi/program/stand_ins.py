@@ -1,7 +1,7 @@
 """Stand-ins for the parts of Pyro that vmap refuses, and the global state that a run must set."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -37,7 +37,7 @@ def batchable_pyro() -> Iterator[None]:
     with (
         patched(special, _SafeLog=SimpleNamespace(apply=_safe_log)),
         patched(stable, _standard_stable=_standard_stable),
-        patched(stable_reparam, _standard_stable=_standard_stable),
+        patched(stable_reparam, _standard_stable=_standard_stable, _safe_shift=_stable_shift),
     ):
         yield
 
@@ -70,17 +70,24 @@ def _safe_log(x: Tensor) -> Tensor:
     return x.detach().log() + (clamped - clamped.detach())
 
 
+def _across_one(fn: Callable[[Tensor], Tensor], stability: Tensor, radius: float) -> Tensor:
+    """Return ``fn(stability)``, bridging its singularity at 1 by a line, without a branch."""
+    offset = stability.detach() - 1
+    near = offset.abs() <= radius
+    low, high = (fn(stability + torch.where(near, x - offset, 0.0)) for x in (-radius, radius))
+    return low + (high - low) * torch.where(near, 0.5 + offset / (2 * radius), 0.0)
+
+
 def _standard_stable(alpha: Tensor, beta: Tensor, u: Tensor, e: Tensor, coords: str) -> Tensor:
-    """Always blend two draws. They differ only where the stability is too near 1 for one."""
-    offset = alpha.detach() - 1
-    near = offset.abs() <= stable.RADIUS
-    low, high = (
-        stable._unsafe_standard_stable(
-            alpha + torch.where(near, side * stable.RADIUS - offset, 0.0), beta, u, e, "S0"
-        )
-        for side in (-1, 1)
+    draw = _across_one(
+        lambda a: stable._unsafe_standard_stable(a, beta, u, e, "S0"), alpha, stable.RADIUS
     )
-    draw = low + (high - low) * torch.where(near, 0.5 + offset / (2 * stable.RADIUS), 0.0)
     if coords == "S0":
         return draw
     return torch.where(alpha == 1, draw, draw + beta * (math.pi / 2 * alpha).tan())
+
+
+def _stable_shift(alpha: Tensor, skew: Tensor, scale: Tensor, size: Tensor) -> Tensor:
+    return _across_one(
+        lambda a: stable_reparam._unsafe_shift(a, skew, size ** (1 / a)), alpha, 0.005
+    )

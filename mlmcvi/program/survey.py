@@ -55,12 +55,12 @@ class Survey:
     scored: bool  # whether any site needs a score term
     chunk: int  # the most draws to evaluate at once
     scratch: list[tuple[dict[str, Any], str]]  # where Pyro keeps a run's tensors
-    modules: list[torch.nn.Module]
     buffers: list[Tensor] = field(default_factory=list)  # those of modules that a run updates
     no_coupling: str | None = None  # each of these three says why, or is None
     no_vmap: str | None = None
     no_replay: str | None = None
     vmap_tried: bool = False
+    points_apart: bool = False  # whether vmap can take the draws, but not several parameter vectors
     stateful: str | None = None  # the Python state that a run changes
     borrowed: bool = False  # whether it was made on other shapes, and so suits only one eager draw
     work: Work | None = None
@@ -93,7 +93,7 @@ class Survey:
         """
         seed = row_seed(row) if plain else None
         if seed is not None:
-            seed_everything(seed)
+            seed_everything(seed, options.get("alone", False) and not self.stateful)
         return Feed(self.layout, row, seed, **options)
 
     def saw(self, draw: Draw) -> None:
@@ -245,7 +245,7 @@ def _measure(
     parameters = Parameters({**earlier, **draw.parameters}, leaves_of(nodes))
     parameters.used = set(map(id, leaves_of(nodes)))
     parameters.sparse = set(map(id, sparse_leaves(nodes)))
-    moving = set(map(id, leaves_of(ancestors(draw.smooth().values()))))
+    moving = set(map(id, leaves_of(ancestors(() if program.dice else draw.smooth().values()))))
     unseen = parameters.join([torch.full_like(x, id(x) not in moving) for x in parameters.leaves])
     per_draw = sum(kept) + 16 * draw.feed.found.width
     fitting = min(_CHUNK_BYTES // per_draw, _TENSOR_BYTES // max(1, *kept))
@@ -258,7 +258,6 @@ def _measure(
         scored=not all(getattr(x["fn"], "has_rsample", False) for x in draw.drawn.values()),
         chunk=2 ** min(12, max(0, fitting.bit_length() - 1)),
         scratch=watch.scratch,
-        modules=watch.modules,
         stateful=changed,
     )
     if any(node._sequence_nr() < first_node for node in nodes):

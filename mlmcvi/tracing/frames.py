@@ -46,7 +46,7 @@ class Frames:
                 self.own[code] = frame.f_globals
                 return
             self.library.add(code)
-            if package in _OUTSIDE and frame.f_back and frame.f_back.f_code in self.own:
+            if package in _OUTSIDE and not self.outside and self._called_by_user(frame):
                 self.outside = f"{package}.{code.co_name}"
         elif event == "c_call" and code in self.own:
             holder = callee.__self__
@@ -55,7 +55,16 @@ class Frames:
 
             effect = package == "builtins" and callee.__name__ in _EFFECTS
             if package in _OUTSIDE or effect or package not in _NOT_OWN:
-                self.outside = f"{package}.{callee.__name__}"
+                self.outside = self.outside or f"{package}.{callee.__name__}"
+
+    def _called_by_user(self, frame: FrameType) -> bool:
+        """Tell whether the user's code is nearer on the stack than a library's."""
+        caller = frame.f_back
+        while caller and caller.f_code not in self.own:
+            if package_of(caller.f_globals.get("__name__")) in LIBRARIES:
+                return False
+            caller = caller.f_back
+        return caller is not None
 
 
 @contextmanager

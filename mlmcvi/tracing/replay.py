@@ -29,7 +29,7 @@ PATIENCE = 64
 _COST = 16  # of a recording, in eager calls
 _FREE = 8  # recordings that a caller who looks ahead gets at once
 _KEPT = 32
-_FIRST_AUDIT, _LONGEST_UNAUDITED = 4, 256  # an audit costs about five guarded replays
+_FIRST_AUDIT, _LONGEST_UNAUDITED = 16, 256  # an audit costs about five guarded replays
 _COMPILE_SECONDS = 20.0  # with a cold cache
 _COMPILE_SAVING = 0.75  # the share of a replay's time that compiling removes
 
