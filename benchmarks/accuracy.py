@@ -20,7 +20,7 @@ ESTIMATORS = {
     "MC": lambda **options: mlmcvi.MCTraceELBO(16, **options),
     "RQMC": lambda **options: mlmcvi.RQMCTraceELBO(16, **options),
     "RQMC + landing": lambda **options: mlmcvi.RQMCTraceELBO(16, stick_the_landing=True, **options),
-    "multilevel": mlmcvi.MLMCTraceELBO,
+    "multilevel": lambda **options: mlmcvi.MLMCTraceELBO(32, **options),
 }
 
 

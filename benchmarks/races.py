@@ -112,7 +112,8 @@ def report_long(names, seeds, budget):
             error = (ours - theirs).std() / len(ours) ** 0.5
             print(
                 f"{name:10} Pyro {theirs.mean():10.2f} ({sides[0].steps:6} steps), swap "
-                f"{ours.mean():10.2f} ({sides[1].steps:6}), gain {(ours - theirs).mean():.2f} ± {error:.2f}",
+                f"{ours.mean():10.2f} ({sides[1].steps:6}), gain "
+                f"{(ours - theirs).mean():.2f} ± {error:.2f}",
                 flush=True,
             )
 

@@ -25,7 +25,7 @@ def parser() -> ArgumentParser:
     for name, summary, add in (
         ("fit", "fit a model and print its posterior summary", _fit),
         ("compare", "compare gradient estimators on a model", _compare),
-        ("demo", "compare MC, RQMC and MLMC at equal cost on simulated data", _demo),
+        ("demo", "compare MC, RQMC and MLMC at equal time on simulated data", _demo),
     ):
         command = commands.add_parser(name, help=summary, description=f"{summary}.")
         add(command)
@@ -73,7 +73,7 @@ def _compare(command: ArgumentParser) -> None:
 
 def _demo(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("--steps", type=_whole(1), default=1000, help="steps of each fit (default: 1000)")
+    add("--steps", type=_whole(1), default=1500, help="steps of MLMC (default: 1500)")
     add("--plot", type=Path, default=Path("mlmcvi-demo.png"), help="(default: %(default)s)")
 
 

@@ -23,7 +23,9 @@ _WORTH_CHANGING = 0.85  # another number of draws needs another recording
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 32, 2048
 _PROBES = 4
 _AT_REST = -0.2
-_MOSTLY = 0.45  # the draws' share of the gradient, above which the recursion has noise to remove
+# The draws' share of the gradient above which the recursion has noise to remove. A guide's scales
+# make it a half even where the minibatch is all the noise of its means.
+_MOSTLY = 0.75
 
 
 class Costs(NamedTuple):
@@ -70,6 +72,7 @@ class Allocation:
     noise: float = 0.0  # the sd of a step's loss when the fit stopped travelling
     flat: int = 0  # windows in a row in which the loss did not fall
     shares: list[float] | None = None  # from the probes so far, while probing
+    noisy: bool = True  # whether the program draws anything but minibatches
     moving: bool = False  # whether the fit has set off again
     corners: list[Tensor] = field(default_factory=list)  # the parameters at the last windows' ends
     heading: float = 1.0  # the cosine between the last two windows' moves; -0.5 at rest
@@ -97,6 +100,7 @@ class Allocation:
         self.reason = "the loss is still falling, and more draws would " + (
             "not be nearly free" if self.draws < _MOST_FREE else "buy little"
         )
+        self.noisy = costs is not None
         if costs is None:
             self.reason = "the program draws no noise of its own"
         self._enter("travel")
@@ -110,7 +114,7 @@ class Allocation:
             return
         self._turn(theta)
         mean, variance = total / count, changes / (2 * count)
-        if self.before and self.phase != "start":
+        if self.before and self.phase != "start" and self.noisy:
             self._judge(self.before[0] - mean, variance / count + self.before[1], variance)
         self.before, self.window = [mean, variance / count], []
         longest = _LONGEST_WINDOW // (8 if self.phase == "recursion" else 1)

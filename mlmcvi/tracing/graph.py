@@ -173,7 +173,7 @@ def _identical(a: Any, b: Any) -> bool:
 
 def _generate(graph: fx.Graph) -> Function:
     """Turn the graph into one straight-line Python function."""
-    scope: dict[str, Any] = {}
+    scope: dict[str, Any] = {"__name__": __name__}
 
     def show(item: Any) -> str:
         if isinstance(item, fx.Node):

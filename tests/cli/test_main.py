@@ -221,9 +221,10 @@ def test_help_needs_no_torch():
 
 
 @pytest.mark.slow
-def test_the_demo_compares_at_equal_cost(data, capsys):
-    assert run("demo --steps 400") == 0
-    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line}
-    assert {rows[name][-2] for name in ("MC", "RQMC", "MLMC")} == {"6,400"}
-    assert float(rows["MLMC"][4]) < float(rows["RQMC"][4]) < float(rows["MC"][4])
+def test_the_demo_compares_at_equal_time(data, capsys):
+    assert run("demo") == 0
+    text = capsys.readouterr().out
+    rows = {line.split()[0]: line.split() for line in text.splitlines() if line}
+    assert rows["MLMC"][2] == "1,500" and "couples its draws, now 8" in text
+    assert float(rows["MLMC"][1]) > max(float(rows[name][1]) for name in ("MC", "RQMC"))
     assert image.imread("mlmcvi-demo.png").std() > 0

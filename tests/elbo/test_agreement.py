@@ -88,10 +88,16 @@ def test_compiled_agrees_on_the_same_noise(name, estimator):
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in BRANCHING)) for n in CASES]
 )
-def test_recursion_is_unbiased_along_a_path(name, make):
+def test_recursion_is_unbiased_along_a_path(name, make, monkeypatch):
+    assert ends_unbiased(name, make, monkeypatch)
+
+
+def ends_unbiased(name, make, monkeypatch):
+    """The path is long enough for a stale gradient to show, and coupled all the way."""
+    monkeypatch.setattr(rules, "_MOVE_TO_VARIANCE", 0.0)
     expected, case = truth(name), build(name)
-    points, elbo = path(flat_parameters(), 0.004), make(seed=3, backend="graph")
-    assert same_mean(torch.stack([along(elbo, case, points) for _ in range(40)]), expected)
+    points, elbo = path(flat_parameters(), 0.15), make(seed=3, backend="graph")
+    return same_mean(torch.stack([along(elbo, case, points) for _ in range(40)]), expected)
 
 
 @pytest.mark.parametrize("name", SMOOTH)
@@ -124,13 +130,17 @@ def test_the_comparison_rejects_a_missing_score_term(monkeypatch):
     assert not same_mean(replicates(MCTraceELBO(8, seed=1), case, 40), expected)
 
 
-def test_the_comparison_rejects_a_recursion_without_its_correction(monkeypatch):
-    expected, case = truth("nested_plates"), build("nested_plates")
+@pytest.mark.parametrize("rule", [rules.Published, rules.Forgetting])
+@pytest.mark.parametrize("name", ["nested_plates", "matmul_model", "point_estimate"])
+def test_the_comparison_rejects_a_recursion_without_its_correction(name, rule, monkeypatch):
+    right = rule.plan
     monkeypatch.setattr(
-        rules.Published, "plan", lambda self, theta, *_: (theta.expand(2, -1), True, None)
+        rule,
+        "plan",
+        lambda self, theta, *rest: (theta.expand(2, -1), *right(self, theta, *rest)[1:]),
     )
-    points, elbo = path(flat_parameters(), 0.1), MLMCTraceELBO.as_published(4, seed=3)
-    assert not same_mean(torch.stack([along(elbo, case, points) for _ in range(40)]), expected)
+    make = MLMCTraceELBO.as_published if rule is rules.Published else MLMCTraceELBO
+    assert not ends_unbiased(name, lambda **options: make(4, **options), monkeypatch)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
