@@ -102,19 +102,35 @@ def robertson(times, y, *, fine):
 def population_pk(times, doses, sampled, y, *, fine):
     medians, subjects = np.array(population.PRIOR_MEDIANS), times.shape[1]
 
-    def model():
-        typical = numpyro.sample("typical", dist.LogNormal(np.log(medians), 0.5).to_event(1))
-        spread = numpyro.sample("spread", dist.LogNormal(np.full(3, -1.2), 0.5).to_event(1))
-        sigma = numpyro.sample("sigma", dist.LogNormal(-2.0, 1.0))
-        prior = dist.LogNormal(jnp.log(typical), spread).expand((subjects, 3))
-        rate, volume, capacity = numpyro.sample("individual", prior.to_event(2)).T
+    def log_concentration(individual):
+        rate, volume, capacity = individual.T
 
         def f(t, gut, central):
             eliminated = central / (population.HALF_SATURATION * volume + central)
             return -rate * gut, rate * gut - capacity * eliminated
 
         _, central = rk4(f, (jnp.zeros(subjects),) * 2, times, 32 if fine else 16, doses)
-        noise = dist.LogNormal(jnp.log(central / volume), sigma).mask(sampled[1:])
+        return jnp.log(central / volume)
+
+    solve = jax.custom_jvp(log_concentration)
+
+    @solve.defjvp
+    def by_subject(primals, tangents):
+        """Three forward passes serve all subjects, and beat XLA's reverse pass through a loop."""
+
+        def along(unit):
+            return jax.jvp(log_concentration, primals, (jnp.tile(unit, (subjects, 1)),))
+
+        value, slopes = jax.vmap(along, out_axes=(None, 2))(jnp.eye(3))
+        return value, (slopes * tangents[0]).sum(-1)
+
+    def model():
+        typical = numpyro.sample("typical", dist.LogNormal(np.log(medians), 0.5).to_event(1))
+        spread = numpyro.sample("spread", dist.LogNormal(np.full(3, -1.2), 0.5).to_event(1))
+        sigma = numpyro.sample("sigma", dist.LogNormal(-2.0, 1.0))
+        prior = dist.LogNormal(jnp.log(typical), spread).expand((subjects, 3))
+        individual = numpyro.sample("individual", prior.to_event(2))
+        noise = dist.LogNormal(solve(individual), sigma).mask(sampled[1:])
         numpyro.sample("y", noise.to_event(2), obs=y[1:])
 
     start = {"typical": medians, "spread": np.full(3, 0.3), "sigma": 0.15}
