@@ -1,119 +1,106 @@
 """Telescopes against fixed levels on Beatson and Adams's Lotka-Volterra problem.
 
-    python -m benchmarks.ode_telescope work     # solver steps, on three simulated data sets
-    python -m benchmarks.ode_telescope time     # CPU seconds, with each kind of solver loop
+    python -m benchmarks.ode_telescope seeds    # where 20 runs end
+    python -m benchmarks.ode_telescope time     # CPU seconds to arrive
 
-Every method takes 64 draws a step, with Adam at a decaying rate. It has arrived once the ELBO at
-the finest level stays within `TOLERANCE` of the best. The finest level gets the best of several
-rates on each data set; all other methods use one rate throughout.
+Every method takes the same draws, with Adam at one decaying rate. It has arrived once the loss at
+the finest level stays within `TOLERANCE` of the best that level reaches itself.
 """
 
 import argparse
 import functools
-import time
 
 import numpy as np
 import pyro
 
 from mlmcvi import SVI, TelescopeELBO
-from mlmcvi.multilevel import Adaptive, FixedLevel, RussianRoulette
+from mlmcvi.levels import error_control
+from mlmcvi.multilevel import Adaptive, FixedLevel
 from mlmcvi_models import lotka_volterra
 
 from .common import one_thread
+from .ode_fit import timed
 
-PARTICLES, STEPS_AT_LEVEL_0, FINEST = 64, 10, 6
-TOLERANCE, BLOCK, LIMIT = 0.05, 50, 1500
-RATE, RATES = 0.1, (0.05, 0.1, 0.2)
-SCHEMES = {
-    "finest level": lambda: {"scheme": FixedLevel(FINEST)},
-    "default telescope": dict,
-    "roulette": lambda: {"scheme": Adaptive(RussianRoulette, smoothing=0.1, tune_every=2)},
-    "as published": lambda: {"scheme": Adaptive(), "recentre": False},
-    "level 1": lambda: {"scheme": FixedLevel(1)},
-    "level 0": lambda: {"scheme": FixedLevel(0)},
-}
+PARTICLES, TOLERANCE, BLOCK, STEPS = 64, 0.05, 100, 1200
+ADAM = {"lr": 0.1, "lrd": 0.996, "betas": (0.9, 0.99), "clip_norm": 1e9}
 
 
-def make_svi(name, rate, seed, solver="auto"):
+def make_svi(scheme, finest, seed, particles=PARTICLES, **solver):
     pyro.clear_param_store()
-    adam = pyro.optim.ClippedAdam(
-        {"lr": rate, "lrd": 0.998, "betas": (0.9, 0.99), "clip_norm": 1e9}
-    )
-    elbo = TelescopeELBO(FINEST, num_particles=PARTICLES, seed=seed, **SCHEMES[name]())
-    model = functools.partial(lotka_volterra.model, backend=solver)
-    return SVI(model, lotka_volterra.guide, adam, elbo)
+    elbo = TelescopeELBO(finest, scheme=scheme, num_particles=particles, seed=seed)
+    model = functools.partial(lotka_volterra.model, **solver)
+    return SVI(model, lotka_volterra.guide, pyro.optim.ClippedAdam(dict(ADAM)), elbo)
 
 
-def make_judge(args):
-    """Return a function for the finest level's loss, on the same 1,024 draws every time."""
-    elbo = TelescopeELBO(FINEST, num_particles=1024, seed=1)
-    start = elbo.state_dict()
-
-    def judge():
-        elbo.load_state_dict(start)
-        return elbo.loss(lotka_volterra.model, lotka_volterra.guide, *args)
-
-    return judge
-
-
-def curve(name, rate, seed):
-    """Return rows of optimisation steps, solver steps for each draw, and the finest loss."""
-    args = lotka_volterra.simulate(seed)
-    svi, judge, rows = make_svi(name, rate, seed), make_judge(args), []
-    for steps in range(BLOCK, LIMIT + 1, BLOCK):
-        svi.run(BLOCK, *args, progress=False)
-        rows.append([steps, STEPS_AT_LEVEL_0 * svi.elbo.scheme.spent, judge()])
+def curve(svi, args, block=STEPS):
+    """Return, after each block of steps, the finest loss on fixed draws and the seconds so far."""
+    judge = TelescopeELBO(svi.elbo.max_level, num_particles=1024, seed=1)
+    start, rows, seconds = judge.state_dict(), [], 0.0
+    for _ in range(STEPS // block):
+        seconds += timed(svi.run, block, *args, progress=False)[1]
+        judge.load_state_dict(start)
+        rows.append([judge.loss(svi.model, svi.guide, *args), seconds])
     return np.array(rows)
 
 
-def arrival(rows, best):
-    """Return the first row from which on the gap stays small, or infinities."""
-    outside = np.flatnonzero(~(rows[:, 2] < best + TOLERANCE))
-    first = outside[-1] + 1 if len(outside) else 0
-    return rows[first] if first < len(rows) else np.full(3, np.inf)
+def seeds():
+    schemes = {"default": lambda: None, "Adaptive": lambda: Adaptive(smoothing=0.1, tune_every=2)}
+    rows = {name: [] for name in schemes}
+    for data in range(5):
+        args = lotka_volterra.simulate(data)
+        best = curve(make_svi(FixedLevel(6), 6, 0), args)[0, 0]
+        for name, make in schemes.items():
+            for seed in range(4):
+                svi = make_svi(make(), 6, 4 * data + seed)
+                rows[name].append([curve(svi, args)[0, 0] - best, svi.elbo.scheme.spent / STEPS])
+    for name, row in rows.items():
+        gaps, costs = np.array(row).T
+        print(
+            f"{name:9} {(gaps < TOLERANCE).sum()} of 20 arrive; worst gap {gaps.max():.3f}; "
+            f"median cost of a step {np.median(costs):.1f}, where level l costs 2^l"
+        )
 
 
-def race(seed, names):
-    """Return each method's rate, its row on arrival, and its final gap."""
-    finest = {rate: curve("finest level", rate, seed) for rate in RATES}
-    best = min(rows[:, 2].min() for rows in finest.values())
-    rate = min(RATES, key=lambda rate: arrival(finest[rate], best)[0])
-    runs = {"finest level": (rate, finest[rate])}
-    runs |= {name: (RATE, curve(name, RATE, seed)) for name in names if name not in runs}
-    return {
-        name: (rate, arrival(rows, best), rows[-1, 2] - best) for name, (rate, rows) in runs.items()
-    }
-
-
-def work():
-    print("data  method                 rate  steps  solver steps  saving  final gap")
-    for seed in range(3):
-        results = race(seed, SCHEMES)
-        for name, (rate, (steps, cost, _), gap) in results.items():
-            saving = results["finest level"][1][1] / cost
-            outcome = f"{saving:7.1f} {gap:10.3f}"
-            print(
-                f"{seed:4}  {name:21} {rate:5} {steps:6.0f} {cost:13,.0f} {outcome}",
-                flush=True,
-            )
+def race(method, finest, levels, particles):
+    """Print when the telescope and some fixed levels arrive, and return after how many steps."""
+    args, curves, steps = lotka_volterra.simulate(0), {}, {}
+    for level in [finest, *levels, None]:
+        svi = make_svi(fixed(level), finest, 0, particles, method=method)
+        curves[level] = losses, seconds = curve(svi, args, BLOCK).T
+        gaps = losses - curves[finest][0].min()
+        outside = np.flatnonzero(~(gaps < TOLERANCE))
+        outcome, first = "never arrives", outside[-1] + 1 if len(outside) else 0
+        if first < len(gaps):
+            steps[level] = BLOCK * int(first + 1)
+            outcome = f"{steps[level]} steps, {seconds[first]:.2f} s"
+        print(f"{method:6}{name(level):10} {outcome}; final gap {gaps[-1]:.3f}", flush=True)
+    return steps
 
 
 def seconds():
     args = lotka_volterra.simulate(0)
-    results = race(0, ["default telescope", "level 1"])
-    print("solver loop  method                 steps  seconds")
-    for solver in ("compiled", "recorded"):
-        make_svi("level 0", RATE, 0, solver).run(2, *args, progress=False)  # builds the solver
-        for name, (rate, (steps, *_), _) in results.items():
-            svi, start = make_svi(name, rate, 0, solver), time.process_time()
-            svi.run(int(steps), *args, progress=False)
-            print(
-                f"{solver:12} {name:21} {steps:6.0f} {time.process_time() - start:8.2f}", flush=True
-            )
+    steps = race("rk4", 6, [0, 1], PARTICLES)
+    for backend, repeats in {"compiled": 3, "recorded": 1}.items():  # the loop changes no path
+        make_svi(FixedLevel(0), 0, 0, backend=backend).run(1, *args, progress=False)  # builds it
+        times = {None: [], 1: []}
+        for level in [*times] * repeats:
+            svi = make_svi(fixed(level), 6, 0, backend=backend)
+            times[level].append(timed(svi.run, steps[level], *args, progress=False)[1])
+        print(f"in one call, {backend}:", {name(k): round(min(x), 2) for k, x in times.items()})
+    race("euler", 8, [6, 7], 2048)  # so many draws make the solver most of a step
+
+
+def fixed(level):
+    return None if level is None else FixedLevel(level)
+
+
+def name(level):
+    return "telescope" if level is None else f"level {level}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=["work", "time"])
+    parser.add_argument("part", choices=["seeds", "time"])
     one_thread()
-    {"work": work, "time": seconds}[parser.parse_args().part]()
+    with error_control():  # coarse levels are inaccurate on purpose
+        {"seeds": seeds, "time": seconds}[parser.parse_args().part]()

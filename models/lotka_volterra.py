@@ -27,7 +27,7 @@ def prior(like: Tensor) -> dist.Normal:
     return dist.Normal((low + high) / 2, (high - low) / 12**0.5)
 
 
-def solve(theta: Tensor, times: Tensor, backend: str = "auto") -> Tensor:
+def solve(theta: Tensor, times: Tensor, backend: str = "auto", method: str = "rk4") -> Tensor:
     """Return both populations at ``times``, starting from ``theta[:2]`` at time 0."""
     a, b, c, d = theta[2:]
 
@@ -36,13 +36,17 @@ def solve(theta: Tensor, times: Tensor, backend: str = "auto") -> Tensor:
         return torch.stack([(a - b * predators) * prey, (c * prey - d) * predators])
 
     grid = torch.cat([times.new_zeros(1), times])
-    return odeint(f, theta[:2], grid, substeps=2, default_level=MAX_LEVEL, backend=backend)[1:]
+    return odeint(
+        f, theta[:2], grid, method=method, substeps=2, default_level=MAX_LEVEL, backend=backend
+    )[1:]
 
 
-def model(times: Tensor, y: Tensor | None = None, *, backend: str = "auto") -> None:
-    """Observe ``y[len(times), 2]``. Negative draws are reflected; ``backend`` is `odeint`'s."""
+def model(
+    times: Tensor, y: Tensor | None = None, *, backend: str = "auto", method: str = "rk4"
+) -> None:
+    """Observe ``y[len(times), 2]``. Negative draws are reflected; the options are `odeint`'s."""
     theta = pyro.sample("theta", prior(times).to_event(1))
-    path = solve(theta.abs(), times, backend)
+    path = solve(theta.abs(), times, backend, method)
     pyro.sample("y", dist.Normal(path, NOISE).to_event(2), obs=y)
 
 

@@ -30,7 +30,7 @@ _SHRUNK = 100.0  # what was measured on squared gradients this much larger is ou
 _LEAST_SHARE = 0.01  # of the cost, for the finest level
 _MEMORY = 0.9  # of the typical squared gradient, for each step
 _FADING = 0.25  # of a level's worst error, for each tuning
-_FIRST_WAIT, _GROWTH = 4, 3  # the steps between tunings, which grow while the level stays
+_FIRST_WAIT, _GROWTH = 4, 3  # the first gap between tunings, in finest steps, and its growth
 _STICKINESS = 0.8  # another level must cut the work to this share, since a change has its price
 
 
@@ -117,7 +117,8 @@ class Cautious(Adaptive):
             ((last,), (1.0,)) if level == last else ((level, last), (1 - q, q))
         )
         self.lr_factor = 1 if level == last else 1 / _noise(self._errors[level - self._first], q)
-        self._wait = max(_FIRST_WAIT, min(_GROWTH * self._wait, 2 * self.steps))
+        earned = math.ceil(_FIRST_WAIT * dearest / (hierarchy.cost(level) + q * dearest))
+        self._wait = max(_FIRST_WAIT, earned, min(_GROWTH * self._wait, 2 * self.steps))
         self._until_tuning, self._current = self._wait, None
         self._tuned_at = float(self._typical.sum())
         return finest

@@ -13,7 +13,7 @@ from .compiler import build
 from .methods import PROBE, Method
 from .scalars import Argument, Layout, to_c
 from .steps import Grid
-from .template import LANES, SOURCE
+from .template import SOURCE
 
 MAX_STATES, MAX_IMPLICIT_STATES, MAX_INPUTS = 128, 32, 2048  # for one subject
 _FEWEST_SUBJECTS = 4  # fewer are as fast as one system
@@ -159,7 +159,7 @@ def _source(derivatives: Derivatives, method: Method, layouts: Sequence[Layout])
         clocks=clock.subjects,
         uses_time=int(bool(next(iter(derivatives.field.nodes.nodes)).users)),
         inputs=end,
-        lanes=LANES,
+        lanes=32 if state.entries <= 8 else 16,  # as many as keep a step in the nearest cache
         idle=int(idle),
         width="w" if idle else "W",
         unroll=1 if method.implicit or len(bodies["pullback"]) > 8000 else 4,

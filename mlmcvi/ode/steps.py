@@ -1,11 +1,16 @@
 """Where the steps fall, and the plain solve that every faster one must agree with."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .methods import Field, Method, step
+
+Timing = tuple[Tensor, Tensor]
+"""The times of a step's stages, and its size."""
 
 SEGMENT = 256
 """A gradient keeps the stages of this many steps, and solves again for the others."""
@@ -31,24 +36,39 @@ class Grid(NamedTuple):
             steps, count = steps // 2, count * 2
         return cls(steps, count, *gradings)
 
-    def schedule(self, method: Method, times: Tensor, index: int) -> list[tuple[Tensor, Tensor]]:
-        """Return the stage times and the size of each step of segment ``index``.
+    def schedule(self, method: Method, times: Tensor) -> Callable[[int], list[Timing]]:
+        """Return the function that lists the steps of a segment, given its index."""
+        together, count = max(1, SEGMENT // self.steps), self.count(len(times))
 
-        No stage falls on an end of the interval, but a rounding error inside it, so that an f
+        @functools.lru_cache(1)
+        def block(first: int) -> list[Timing]:
+            last = min(first + together, count)
+            return self._timings(method, times, torch.arange(first * self.steps, last * self.steps))
+
+        def segment(index: int) -> list[Timing]:
+            within = index % together
+            return block(index - within)[within * self.steps : (within + 1) * self.steps]
+
+        return segment
+
+    def _timings(self, method: Method, times: Tensor, numbers: Tensor) -> list[Timing]:
+        """Time the steps that have these numbers, counted over all intervals.
+
+        No stage falls on an end of its interval, but a rounding error inside it, so that an f
         which jumps there is seen from the right side.
         """
-        interval, part = divmod(index, self.segments)
-        start, end = times[interval], times[interval + 1]
-        power, total = self.later_grading if interval else self.first_grading, self.steps
-        edges = torch.arange(part * total, (part + 1) * total + 1, dtype=torch.float64)
-        edges = (edges / (total * self.segments)) ** power
-        column = (-1, *[1] * start.dim())
+        total = self.steps * self.segments
+        intervals, place = numbers // total, (numbers % total).double()
+        power = place.new_tensor([self.first_grading, self.later_grading])[intervals.clamp(max=1)]
+        left, right = (place / total) ** power, ((place + 1) / total) ** power
+        start, end = (times.index_select(0, x.to(times.device)) for x in (intervals, intervals + 1))
         shares, widths, offsets = (
-            x.to(times.dtype).to(times.device).reshape(column)
-            for x in (edges[:-1], edges.diff(), edges.new_tensor(method.offsets))
+            x.to(times.dtype).to(times.device).reshape(-1, *[1] * (times.dim() - 1))
+            for x in (left, right - left, place.new_tensor(method.offsets))
         )
         sizes = (end - start) * widths
         stages = (start + (end - start) * shares)[:, None] + offsets * sizes[:, None]
+        start, end = start[:, None], end[:, None]
         low, high = torch.minimum(start, end).detach(), torch.maximum(start, end).detach()
         margin = torch.finfo(times.dtype).eps * torch.maximum(-low, high)
         inside = stages.detach().maximum(low + margin).minimum(high - margin)
@@ -70,11 +90,11 @@ def unrolled(
 
     ``jumps`` has a row for each time, or no rows.
     """
-    path = [y := y0]
+    path, schedule = [y := y0], grid.schedule(method, times)
     for index in range(grid.count(len(times))):
         if (row := grid.jump_before(index, len(jumps))) is not None:
             y = y + jumps[row]
-        for stages, size in grid.schedule(method, times, index):
+        for stages, size in schedule(index):
             y = step(f, method, stages, size, y)
         path.append(y)
     return torch.stack(path)

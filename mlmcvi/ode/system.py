@@ -183,11 +183,11 @@ class RecordedLoop:
         """Return the path of each draw."""
         y, *rest = inputs
         advance, _ = self._graphs(len(y))
-        path = [y]
+        path, schedule = [y], grid.schedule(self._method, times.movedim(1, 0))
         for index in range(grid.count(times.shape[1])):
             if (row := grid.jump_before(index, jumps.shape[1])) is not None:
                 y = y + jumps[:, row]
-            for timing in grid.schedule(self._method, times.movedim(1, 0).contiguous(), index):
+            for timing in schedule(index):
                 (y,) = advance(*timing, y.contiguous(), *rest)
             path.append(y)
         return torch.stack(path, 1)
@@ -205,14 +205,15 @@ class RecordedLoop:
         advance, reverse = self._graphs(len(path))
         rest, by_jump = inputs[1:], torch.zeros_like(jumps)
         g, *totals = (torch.zeros_like(inputs[i]) for i in self._system.active)
+        schedule = grid.schedule(self._method, times.movedim(1, 0))
         for index in reversed(range(grid.count(times.shape[1]))):
-            schedule = grid.schedule(self._method, times.movedim(1, 0).contiguous(), index)
+            timings = schedule(index)
             row = grid.jump_before(index, jumps.shape[1])
             history = [(path[:, index] + (0 if row is None else jumps[:, row])).contiguous()]
-            for timing in schedule[:-1]:
+            for timing in timings[:-1]:
                 history.append(advance(*timing, history[-1], *rest)[0].contiguous())
             g = g + cotangent[:, index + 1]
-            for timing, y in zip(reversed(schedule), reversed(history), strict=True):
+            for timing, y in zip(reversed(timings), reversed(history), strict=True):
                 g, *terms = reverse(g.contiguous(), *timing, y, *rest)
                 for total, term in zip(totals, terms, strict=True):
                     total += term

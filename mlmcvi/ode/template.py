@@ -1,12 +1,10 @@
 """The C of the compiled loop: `steps.unrolled` and its discrete adjoint, around a given field.
 
-A lane is one subject of one draw. `LANES` of them go through the loop together, so that the
-compiler can use vector instructions.
+A lane is one subject of one draw. W of them go through the loop together, so that the
+compiler can use vector instructions, and the processor can overlap their long chains of stages.
 """
 
 from string import Template
-
-LANES = 16
 
 SOURCE = Template("""
 #include <math.h>

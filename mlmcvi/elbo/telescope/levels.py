@@ -1,6 +1,5 @@
 """A Pyro program that reads `current_level`, as a hierarchy for the multilevel schemes."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections import Counter
@@ -163,8 +162,7 @@ class ProgramLevels:
             return torch.cat([sums[:1].to(gradient), gradient])
 
         try:
-            # The finest level is the answer, so a solver may still doubt it.
-            with error_control() if level < self.max_level else contextlib.nullcontext():
+            with error_control():  # a solver may still doubt the finest level, in its survey
                 return engine.attempt(call, evaluate)
         except torch.linalg.LinAlgError as error:  # how an unstable level often shows itself
             raise NonFiniteError(f"at level {level}, {error}") from error
