@@ -244,6 +244,7 @@ CASES = {
     "normal groups, precise": partial(normal_groups, 20, 0.1),
     "normal groups, non-centred": partial(normal_groups, 8, 1.5, False),
     "normal groups, non-centred, precise": partial(normal_groups, 20, 0.2, False),
+    "normal groups, non-centred, 3 precise": partial(normal_groups, 3, 0.02, False),
     "gamma groups, 6": partial(gamma_groups, 6),
     "gamma groups, 30": partial(gamma_groups, 30),
     "beta groups, 6": partial(beta_groups, 6),

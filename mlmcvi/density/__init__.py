@@ -16,8 +16,10 @@ from .inverse import unconstrain
 from .joint import Density
 from .noncentred import Noncentred, PseudoObservations
 from .probe import Footprint, RandomDensity, trial_point
+from .recentred import Centring, Recentred
 
 __all__ = [
+    "Centring",
     "Density",
     "Footprint",
     "Gradients",
@@ -25,6 +27,7 @@ __all__ = [
     "OwnNoise",
     "PseudoObservations",
     "RandomDensity",
+    "Recentred",
     "Thunk",
     "constrain",
     "guided_log_weight",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...density import Density
 from ...sampling import CrankNicolson, Hamiltonian, Metric, State, Transition
-from .target import NoncentredTarget, Tick
+from .target import LearntTarget, Tick
 
 WINDOWS = (6, 8, 12, 16)
 """Iterations after each of which the coordinates and the metric are learnt again."""
@@ -34,11 +34,10 @@ class HamiltonianChains:
     def __init__(
         self, density: Density, draws: Tensor, count: int, tick: Tick, rng: np.random.Generator
     ) -> None:
-        self.target = target = NoncentredTarget(density, tick)
+        self.target = LearntTarget(density, draws, tick)
         self.count, self.rng = count, rng
         self.step_size = 0.7 * draws.shape[1] ** -0.25
-        target.learn(target.noncentred.scores(draws, target.seen))
-        self._adapt(draws, target.noncentred.scores(draws, target.seen))
+        self._adapt(draws)
 
     @property
     def latents(self) -> Tensor:
@@ -48,9 +47,9 @@ class HamiltonianChains:
     @property
     def words(self) -> str:
         """What the chains are, for `Fit.method`."""
-        changed = [repr(name) for name in self.target.noncentred.sites]
-        listed = ", ".join(changed[:3]) + (f" and {len(changed) - 3} more" if changed[3:] else "")
-        return "Hamiltonian chains" + (f" (non-centring {listed})" if changed else "")
+        kinds = {"non-centring": self.target.noncentred, "centring": self.target.recentred}
+        changes = [f"{kind} {_listed(x.sites)}" for kind, x in kinds.items() if x.sites]
+        return "Hamiltonian chains" + (f" ({'; '.join(changes)})" if changes else "")
 
     def warm_up(self) -> Iterator[None]:
         """Tune, yielding after each iteration."""
@@ -65,8 +64,7 @@ class HamiltonianChains:
             # A chain that has not moved would teach a wrong metric, and may never move.
             moving = moves >= min(length / 4, float(moves.median()))
             kept = states[: (length // 3 if index < 2 else 0) : -1]
-            latents = torch.cat([state.extras[0][moving] for state in kept])[:LEARNING_DRAWS]
-            self._adapt(latents, torch.cat([state.z[moving] for state in kept])[:LEARNING_DRAWS])
+            self._adapt(torch.cat([state.extras[0][moving] for state in kept])[:LEARNING_DRAWS])
         for iteration in range(SETTLING):
             self._tune(self.advance(), iteration + 1)
             yield
@@ -92,10 +90,9 @@ class HamiltonianChains:
         gain = 2.5 if rate < 0.1 else 2 / math.sqrt(1 + iteration)
         self.step_size = min(1.2, self.step_size * math.exp(gain * (rate - ACCEPTANCE)))
 
-    def _adapt(self, latents: Tensor, u: Tensor) -> None:
-        """Learn from draws, given both ways, and put the chains at the first of them."""
-        self.target.learn(u)
-        found = self.target.at(latents)
+    def _adapt(self, latents: Tensor) -> None:
+        """Learn from draws, and put the chains at the first of them."""
+        found = self.target.adapt(latents)
         assert found.gradient is not None
         usable = (found.log_prob + found.gradient.sum(1)).isfinite().nonzero()[:, 0]
         if len(usable) < 8:
@@ -163,3 +160,7 @@ class GradientFreeChains:
 
 
 Chains = HamiltonianChains | GradientFreeChains
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3} more" if names[3:] else "")

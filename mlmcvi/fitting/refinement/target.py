@@ -1,11 +1,12 @@
 """A model's density in learnt coordinates, as the `Target` of Hamiltonian chains."""
 
+import contextlib
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ...density import Density, Noncentred, PseudoObservations
+from ...density import Centring, Density, Noncentred, PseudoObservations, Recentred
 from ...program import NUMERICAL
 from ...sampling import State
 from ...tracing import Outlook, Replay
@@ -16,52 +17,54 @@ Tick = Callable[[], None]
 _OUTLOOK = Outlook(ahead=500, seal=True)
 
 
-class NoncentredTarget:
-    """States hold ``u`` as doubles, and carry the model's own unconstrained latents as an extra.
+class LearntTarget:
+    """States hold the learnt coordinates as doubles, and the model's own latents as an extra.
 
-    The pseudo-observations are inputs of the recording, so one recording serves a whole run.
+    What is learnt is an input of the recording, so one recording serves a whole run.
     """
 
-    def __init__(self, density: Density, tick: Tick) -> None:
-        self._tick = tick
-        self.density, self.noncentred = density, Noncentred(density)
-        self.seen = self.noncentred.prior_only()
-        self.replay = Replay()
+    def __init__(self, density: Density, draws: Tensor, tick: Tick) -> None:
+        self.density, self._tick, self._replay = density, tick, Replay()
+        self.noncentred = Noncentred(density)
+        self.recentred = Recentred(density, draws, self.noncentred.sites)
+        self._seen, self._centring = self.noncentred.prior_only(), self.recentred.unchanged()
+        self._seen = self.noncentred.learn(self.noncentred.scores(draws, self._seen), self._seen)
 
     def __call__(self, z: Tensor, *, gradient: bool) -> State:
         self._tick()
-        log_prob, slope, latents = self._evaluate(z.to(self.density.dtype))
-        return State(z, log_prob.double(), slope.double(), (latents,))
+        density, inputs = self.density, [z.to(self.density.dtype), *self._seen, *self._centring]
+        if not density.fallback and len(z) <= density.chunk:
+            with contextlib.suppress(*NUMERICAL):  # Only the model can say which chain failed.
+                found = self._replay(self._eager, inputs, roots=density.roots, outlook=_OUTLOOK)
+                return State(z, found[0].double(), found[1].double(), (found[2],))
+        return self._state(inputs[0])
 
-    def at(self, latents: Tensor) -> State:
-        """Return the state at rows of the model's own latents."""
-        return self.at_scores(self.noncentred.scores(latents, self.seen))
+    def adapt(self, latents: Tensor) -> State:
+        """Change the coordinates to suit draws of the model's latents; return those as a state."""
+        noncentred, recentred = self.noncentred, self.recentred
+        self._seen = noncentred.learn(noncentred.scores(latents, self._seen), self._seen)
+        self._centring, u = recentred.unchanged(), noncentred.scores(latents, self._seen)
+        found = self._state(u)
+        if recentred.sites and found.gradient is not None:
+            usable = (found.log_prob + found.gradient.sum(1)).isfinite()
+            self._centring = recentred.learn(found.z[usable], found.gradient[usable])
+            found = self._state(recentred.inverse(u, self._centring))
+        return found
 
-    def at_scores(self, u: Tensor) -> State:
+    def _state(self, v: Tensor) -> State:
         """Evaluate any number of rows, outside the recording."""
-        pieces = [self._eager(rows, *self.seen) for rows in u.split(self.density.chunk)]
+        chunks = v.split(self.density.chunk)
+        pieces = [self._eager(rows, *self._seen, *self._centring) for rows in chunks]
         log_prob, slope, latents = map(torch.cat, zip(*pieces, strict=True))
-        return State(u.double(), log_prob.double(), slope.double(), (latents,))
+        return State(v.double(), log_prob.double(), slope.double(), (latents,))
 
-    def learn(self, u: Tensor) -> None:
-        """Change the coordinates to suit posterior draws, given in the present ones."""
-        self.seen = self.noncentred.learn(u.to(self.density.dtype), self.seen)
-
-    def _evaluate(self, u: Tensor) -> list[Tensor]:
-        density = self.density
-        if density.fallback or len(u) > density.chunk:
-            pieces = [self._eager(rows, *self.seen) for rows in u.split(density.chunk)]
-            return list(map(torch.cat, zip(*pieces, strict=True)))
-        try:
-            return self.replay(self._eager, [u, *self.seen], roots=density.roots, outlook=_OUTLOOK)
-        except NUMERICAL:  # One chain has failed a factorisation; only the model can say which.
-            return self._eager(u, *self.seen)
-
-    def _eager(self, u: Tensor, precision: Tensor, centre: Tensor) -> list[Tensor]:
-        with torch.enable_grad():
-            u = u.detach().requires_grad_()
-            log_prob, z = self.noncentred.log_prob(u, PseudoObservations(precision, centre))
-            if not log_prob.requires_grad:
-                return [log_prob, torch.zeros_like(u), z.detach()]
-            (slope,) = torch.autograd.grad(log_prob.sum(), u, materialize_grads=True)
+    @torch.enable_grad()
+    def _eager(self, v: Tensor, *learnt: Tensor) -> list[Tensor]:
+        v = v.detach().requires_grad_()
+        u, log_det = self.recentred.forward(v, Centring(*learnt[2:]))
+        log_prob, z = self.noncentred.log_prob(u, PseudoObservations(*learnt[:2]))
+        log_prob = log_prob + log_det if self.recentred.sites else log_prob
+        if not log_prob.requires_grad:
+            return [log_prob, torch.zeros_like(v), z.detach()]
+        (slope,) = torch.autograd.grad(log_prob.sum(), v, materialize_grads=True)
         return [log_prob.detach(), slope, z.detach()]
