@@ -85,7 +85,7 @@ def numpyro_run(name, args, seed):
 
     def run():
         kernel = NUTS(lambda: _model(name, Adapter, args))
-        options = {"num_chains": CHAINS, "chain_method": "vectorized", "progress_bar": False}
+        options = {"num_chains": CHAINS, "chain_method": "sequential", "progress_bar": False}
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, **options)
         mcmc.run(jax.random.PRNGKey(seed))
         return {key: np.asarray(x) for key, x in mcmc.get_samples().items()}

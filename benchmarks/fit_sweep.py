@@ -21,6 +21,13 @@ def outcome(posterior, seed, **options):
     result = fit(posterior.model, *posterior.args, seed=seed, progress=False, **options)
     score = posterior.score(result.sample(20_000, seed=seed))
     wrong = score.error > 0.2 or abs(score.ratio - 1) > 0.2
+    if result.warnings and all(text.startswith("The tail of") for text in result.warnings):
+        # References leave such a site out or take its logarithm; all else must still be right.
+        unwarned = wrong and not any(
+            repr(site) in result.warnings[0] and not posterior.reference[site].log
+            for site in (score.error_site, score.ratio_site)
+        )
+        return result, score, "MISS" if unwarned else "heavy tail"
     if result.warnings:
         return result, score, "false alarm" if score.passed else "warned"
     return result, score, "MISS" if wrong else "right" if score.passed else "close"

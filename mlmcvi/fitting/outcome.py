@@ -1,14 +1,23 @@
 """What the optimisers return."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from .problem import Problem
 
 if TYPE_CHECKING:
+    from .families import Array
     from .posterior import Posterior
+
+
+class Rival(NamedTuple):
+    """Another optimum: its mean, the site where it differs most, and its ELBO's shortfall."""
+
+    loc: "Array"
+    site: str
+    shortfall: float
 
 
 @dataclass(frozen=True)
@@ -17,13 +26,12 @@ class Convergence:
 
     Attributes:
         trouble: Why it did not converge and what to try, or None if it did.
-        rivals: For each other optimum, the site where it differs most and its ELBO's shortfall.
         warnings: Other reasons to doubt the fit, as whole sentences.
         hopeless: Whether the trouble would defeat exact moves too.
     """
 
     trouble: str | None
-    rivals: list[tuple[str, float]] = field(default_factory=list)
+    rivals: list[Rival] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     hopeless: bool = False
 

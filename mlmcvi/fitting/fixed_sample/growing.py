@@ -14,7 +14,7 @@ import torch
 from ..discretisation import FinalLevel
 from ..families import Family, Sample, power_of_two
 from ..options import Options
-from ..outcome import Convergence
+from ..outcome import Convergence, Rival
 from ..posterior import GaussianPosterior
 from ..progress import Progress
 from ..trust import far_from_gaussian, is_misfit
@@ -167,6 +167,7 @@ def _widened(point: Family, family: type[Family]) -> Family:
     return family.independent(point.loc, point.sd, point.params)
 
 
-def _describe(objective: Objective, best: Descent, rival: Descent) -> tuple[str, float]:
+def _describe(objective: Objective, best: Descent, rival: Descent) -> Rival:
     apart = np.abs(rival.point.loc - best.point.loc) / best.point.sd
-    return objective.density.site_at(int(apart.argmax())), rival.loss - best.loss
+    site = objective.density.site_at(int(apart.argmax()))
+    return Rival(rival.point.loc, site, rival.loss - best.loss)

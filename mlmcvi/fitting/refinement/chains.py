@@ -17,6 +17,7 @@ WINDOWS = (6, 8, 12, 16)
 SETTLING = 8
 """Iterations that then tune the step size alone."""
 ACCEPTANCE = 0.8
+LARGE_ERROR, RARE, SHRINKS = 4.0, 0.004, 6
 MAX_STEPS = 64
 LEARNING_DRAWS = 512
 GRADIENT_FREE_WINDOWS = 40
@@ -37,6 +38,7 @@ class HamiltonianChains:
         self.target = LearntTarget(density, draws, tick)
         self.count, self.rng = count, rng
         self.step_size = 0.7 * draws.shape[1] ** -0.25
+        self._errors, self._shrunk = 0.0, 0
         self._adapt(draws)
 
     @property
@@ -70,9 +72,19 @@ class HamiltonianChains:
             yield
 
     def draw(self) -> int:
-        """Move every chain once, with no tuning; return how many diverged."""
-        diverged = self.advance().diverged
-        return 0 if diverged is None else int(diverged.sum())
+        """Move every chain once; return how many diverged.
+
+        A large error in the energy marks a part of the posterior that is too narrow for the step,
+        and that the chains then rarely enter. While those are common, the step shrinks.
+        """
+        transition = self.advance()
+        assert transition.diverged is not None
+        errors = transition.log_ratio.nan_to_num(neginf=0.0) < -LARGE_ERROR
+        self._errors += int((errors | transition.diverged).sum()) - RARE * self.count
+        self._errors = max(self._errors, 0.0)
+        if self._errors > 4 and self._shrunk < SHRINKS:
+            self.step_size, self._errors, self._shrunk = 0.8 * self.step_size, 0.0, self._shrunk + 1
+        return int(transition.diverged.sum())
 
     def advance(self, most: int = MAX_STEPS) -> Transition:
         """Move every chain once, along a path whose length is drawn anew."""

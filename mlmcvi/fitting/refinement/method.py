@@ -12,10 +12,10 @@ from ...density import Density, unconstrain
 from ...errors import ModelError
 from ...levels import pinned_level
 from ..options import Options
-from ..outcome import Fitted
+from ..outcome import Fitted, Rival
 from ..posterior import ChainPosterior, GaussianPosterior, Posterior
 from ..progress import Progress
-from ..trust import Findings, Verdict, unstable_moments
+from ..trust import Findings, Verdict, other_modes, unstable_moments
 from .budget import Budget, budget_for
 from .chains import Chains, GradientFreeChains, HamiltonianChains
 from .levels import at_fine_level
@@ -26,9 +26,8 @@ FEWEST_ITERATIONS = 96
 """The chains' errors are first judged after so many, and ArviZ's diagnostics need as many."""
 GRADIENT_FREE_DIMS = 16
 KEPT_BYTES = 2**27
-DIVERGENT = 0.002
-"""A larger share of divergent moves makes the step smaller; five times as large is a warning."""
-SHRINKS = 4
+DIVERGENT = 0.01
+"""A larger share of divergent moves in the last stage, with the step at its smallest, warns."""
 ACCEPTABLE = 1.8
 """Errors within this multiple of their aims are still a quarter of what would be a wrong result."""
 ASK = "Pass refine=True for exact draws"
@@ -77,6 +76,7 @@ def refine(
         *findings.lasting,
         *unstable_moments(judged.unstable),
     ]
+    notes += other_modes([x for x in findings.rivals if not _reached(z, x)])
     posterior = ChainPosterior(density, z, fitted.posterior)
     method = f"{fitted.method}; refined by {len(z)} {run.words} of {z.shape[1]:,} draws"
     return replace(fitted, posterior=posterior, method=method), findings.verdict(not trouble, notes)
@@ -132,7 +132,7 @@ class _Sampling:
                 f"The chains still disagree about {judged.site!r}, so its mean or sd may be off "
                 f"by {min(9.9, 0.1 * judged.excess):.1f} sd or more: {self.stopped}."
             )
-        if self.divergent > 5 * DIVERGENT:
+        if self.divergent > DIVERGENT:
             return (
                 f"{self.divergent:.1%} of the chains' moves diverged, so they may miss a narrow "
                 f"part of the posterior. Try a tighter prior, first for {judged.site!r}."
@@ -145,7 +145,7 @@ class _Sampling:
         self.calls += 1
 
     def _sample(self, chains: Chains) -> None:
-        goal, words, spent, shrunk = FEWEST_ITERATIONS, "sampling", self.calls, 0
+        goal, words, spent = FEWEST_ITERATIONS, "sampling", self.calls
         while True:
             diverged, count = 0, goal - self.iterations
             while self.iterations < goal:
@@ -156,10 +156,8 @@ class _Sampling:
                     break
             self.divergent = diverged / (count * self.budget.chains)
             judged = accuracy(self.density, torch.stack(self.kept, 1))
-            if judged.excess <= 1 and (self.divergent <= 5 * DIVERGENT or shrunk >= SHRINKS):
+            if judged.excess <= 1 and (self.divergent <= DIVERGENT or goal > FEWEST_ITERATIONS):
                 return
-            if self.divergent > DIVERGENT and shrunk < SHRINKS:
-                chains.step_size, shrunk = 0.7 * chains.step_size, shrunk + 1
             # Errors fall as the root of the work; give up on what could not even be acceptable.
             needed = (self.calls - spent) * (judged.excess / ACCEPTABLE) ** 2
             if max(self.calls, needed / 3) > self.budget.calls:
@@ -205,6 +203,12 @@ def _density(fitted: Fitted, findings: Findings) -> Density:
     if not density.dim:
         raise _NotRefined("the model has no continuous latent")
     return density
+
+
+def _reached(z: Tensor, rival: Rival) -> bool:
+    """Tell whether the chains passed through another optimum, as they do along a curved ridge."""
+    loc, rows = torch.from_numpy(rival.loc).to(z), z.flatten(0, 1)
+    return bool(((rows.amin(0) <= loc) & (loc <= rows.amax(0))).all())
 
 
 def _starting_draws(posterior: Posterior, density: Density) -> Tensor:

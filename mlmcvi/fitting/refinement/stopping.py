@@ -16,6 +16,8 @@ PEAKED = 20
 LOOSER = 2.0
 HEAVY = 0.35
 """A Pareto shape above this is too near 1/2, where the sd stops existing, for draws to fix it."""
+PATIENCE = 500
+"""So is a peaked latent that has not reached its aim after this many draws of each chain."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Accuracy:
 
 def accuracy(density: Density, z: Tensor) -> Accuracy:
     """Judge unconstrained draws ``z[chain, draw]``."""
-    excesses, unstable = {}, []
+    excesses, unstable, weary = {}, [], z.shape[1] >= PATIENCE
     for name, value in constrain(density.call, density.sites, z)[0].items():
         if not value.numel():
             continue
@@ -41,7 +43,11 @@ def accuracy(density: Density, z: Tensor) -> Accuracy:
         excess, kurtosis = _excess(x)
         if (peaked := ~(kurtosis <= PEAKED)).any():
             columns = peaked.nonzero()[:, 0].tolist()
-            heavy = [i for i in columns if not _tail_shape(x[..., i]) <= HEAVY]
+            heavy = [
+                i
+                for i in columns
+                if not _tail_shape(x[..., i]) <= HEAVY or (weary and excess[i] > LOOSER)
+            ]
             excess[peaked] /= LOOSER
             excess[heavy] = 0
             unstable += [name] if heavy else []

@@ -74,9 +74,10 @@ def unstable_moments(sites: list[str]) -> list[str]:
     """Return the warning for sites whose tails are too heavy for a mean and sd from draws."""
     if not sites:
         return []
+    others = f" The same goes for {', '.join(map(repr, sites[1:4]))}." if sites[1:] else ""
     return [
-        f"The tail of {', '.join(map(repr, sites[:3]))} is so heavy that its mean and sd in the "
-        "summary are unreliable, and may not exist. Use its median and quantiles, which hold."
+        f"The tail of {sites[0]!r} is so heavy that its mean and sd in the summary are unreliable, "
+        f"and may not exist. Use its median and quantiles, which hold.{others}"
     ]
 
 

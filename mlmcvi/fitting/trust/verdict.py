@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...multilevel import pareto_k
-from ..outcome import Fitted
+from ..outcome import Fitted, Rival
 from ..posterior import GaussianPosterior, Posterior
 from ..progress import Progress
 from . import causes
@@ -37,8 +37,8 @@ class Findings:
         misfit: How it differs from the posterior. Exact moves mend this and the trouble.
         unstable: The sites whose tails are too heavy for means and sds from draws.
         lasting: The warnings that would hold after exact moves too.
-        hopeless: Whether one of them shows that exact moves could not work.
-        gradient_cut: Whether one of them shows that the gradient cannot guide them.
+        hopeless: Whether something shows that exact moves could not work.
+        gradient_cut: Whether the gradient cannot guide them.
     """
 
     elbo: float
@@ -48,6 +48,7 @@ class Findings:
     misfit: Misfit | None
     unstable: list[str]
     lasting: list[str]
+    rivals: list[Rival]
     hopeless: bool
     gradient_cut: bool
 
@@ -58,7 +59,7 @@ class Findings:
     def of_the_guide(self, advice: str) -> Verdict:
         """Return the verdict on the guide itself. ``advice`` says how to mend a misfit."""
         notes = [f"The fit did not converge: {self.trouble}."] if self.trouble else []
-        notes += self.lasting
+        notes += self.lasting + other_modes(self.rivals)
         if self.misfit and not self.misfit.size < LENIENT:
             notes.append(f"{self.misfit.words} {advice}")
         return self.verdict(self.trouble is None, notes + unstable_moments(self.unstable))
@@ -98,10 +99,10 @@ def examine(fitted: Fitted, progress: Progress) -> Findings:
         invalid = causes.outside_support(posterior, run) or invalid
     collapsed = _collapsed(fitted.problem.scope.collapsed())
     slips = causes.unobserved(fitted.problem, run), causes.broadcast(run), coarse, cut
-    lasting = [*slips, *outcome.warnings, invalid, collapsed, _rivals(outcome.rivals)]
+    lasting = [*slips, *outcome.warnings, invalid, collapsed]
     hopeless = outcome.hopeless or bool(coarse or collapsed)
-    found = outcome.trouble, misfit, unstable, list(filter(None, lasting)), hopeless, bool(cut)
-    return Findings(elbo, stderr, shape, *found)
+    found = outcome.trouble, misfit, unstable, list(filter(None, lasting)), outcome.rivals
+    return Findings(elbo, stderr, shape, *found, hopeless, bool(cut))
 
 
 def _not_finite(share: float) -> str | None:
@@ -122,10 +123,13 @@ def _collapsed(names: list[str]) -> str | None:
     )
 
 
-def _rivals(rivals: list[tuple[str, float]]) -> str | None:
-    if not rivals:
-        return None
-    site, shortfall = min(rivals, key=lambda rival: rival[1])
+def other_modes(rivals: list[Rival]) -> list[str]:
+    """Return the warning that the starts found other optima, if they did."""
+    return [_rivals(rivals)] if rivals else []
+
+
+def _rivals(rivals: list[Rival]) -> str:
+    _, site, shortfall = min(rivals, key=lambda rival: rival.shortfall)
     found = (
         f"The starts found {len(rivals) + 1} different optima, and this fit is the best. The next "
         f"differs most in {site!r}, and its ELBO is {max(0.0, shortfall):.1f} lower"
