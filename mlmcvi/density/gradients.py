@@ -1,5 +1,6 @@
 """Gradients of a `Density` for many draws, replayed from a recording where that repays it."""
 
+from collections import Counter
 from collections.abc import Hashable
 
 import torch
@@ -11,6 +12,8 @@ from .joint import Density
 
 PADDING_BYTES = 2**20
 """The most arithmetic to waste on running a few rows through a recording of more."""
+FLEETING = 6
+"""Newton steps are done with a sample in so many calls, which no recording could serve."""
 
 
 class Gradients:
@@ -23,6 +26,7 @@ class Gradients:
         self.density = density
         self.leaves = Parameters(density.params).leaves
         self.replay = Replay()
+        self._calls: Counter[tuple[Hashable, int]] = Counter()
         self._widths: dict[Hashable, set[int]] = {}  # the numbers of rows that have been recorded
 
     def __call__(
@@ -36,6 +40,12 @@ class Gradients:
         spare = 0 if self.leaves else PADDING_BYTES // density.bytes_per_draw
         widths = self._widths.setdefault(context, set())
         width = min((x for x in widths if 0 <= x - rows <= spare), default=rows)
+        self._calls[context, rows] += 1
+        alike = sum(
+            n for (c, x), n in self._calls.items() if c == context and 0 <= x - rows <= spare
+        )
+        if width not in widths and alike <= FLEETING and not outlook.ahead:
+            return self._eager(z, *self.leaves)
         padded = z if width == rows else torch.cat([z, z[:1].expand(width - rows, -1)])
         inputs = [padded.contiguous(), *self.leaves]
         replayed = self.replay.find(
