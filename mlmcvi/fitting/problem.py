@@ -14,6 +14,7 @@ from ..levels import at_default, error_control
 from ..program import Blueprint, Call, ParameterScope, Run, whole_plates
 from ..tracing import buffers_kept
 from .labels import Labels
+from .turns import TURN
 
 Model = Callable[..., Any]
 
@@ -105,6 +106,7 @@ class Problem:
         unchecked = pyro.validation_enabled(False)
         untrained = buffers_kept(self.model, self.guide)  # BatchNorm learns from every run.
         with (
+            TURN,
             self.scope.active(),
             untrained,
             seeded(seed),

@@ -67,7 +67,7 @@ class Progress:
         while budget < math.inf and size < most:
             start = time.perf_counter()
             work(size)
-            seconds = time.perf_counter() - start
+            seconds = max(1e-6, time.perf_counter() - start)
             found = min(most, max(least, int(size * budget / seconds)))
             done = found == most or seconds > budget / 4
             if self._ranks:  # Every process must make the same calls.

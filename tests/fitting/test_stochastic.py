@@ -23,9 +23,7 @@ from tests.fitting.models import (
 )
 from tests.pyro_programs import CASES
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::mlmcvi.MlmcviWarning", "ignore:The Pareto k-hat", "ignore:Importance sampling"
-)
+pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
 ROWS = torch.linspace(-4, 8, 12)
 
 
@@ -68,7 +66,8 @@ def test_a_posterior_far_from_the_start():
 
 def test_sds_are_unbiased_on_a_skewed_target():
     model = only(dist.Gamma(0.5, 1.0))
-    draws = fit(model, guide=AutoNormal(model)).sample(50_000)["x"].log()
+    with pytest.warns(MlmcviWarning, match="refine=True"):
+        draws = fit(model, guide=AutoNormal(model)).sample(50_000)["x"].log()
     assert abs(draws.std() / 2**0.5 - 1) < 0.05 and abs(draws.mean() - math.log(0.5) + 1) < 0.1
 
 

@@ -14,8 +14,9 @@ from ..families import Family, FamilyGuide, Sample, power_of_two
 from .base import Posterior, zero_for_nan
 from .response import linear_response
 
-REACH = 9.0
-"""How many sds out the tails are probed."""
+REACH, KNEE = 25.0, 3.0
+"""How many sds out the tails are probed: evenly up to the knee, and ever more thinly beyond."""
+_SPAN = math.asinh(REACH / KNEE)
 PROBES_EACH, FEWEST_PROBES = 12, 128
 
 
@@ -55,7 +56,7 @@ class GaussianPosterior(Posterior):
         return zero_for_nan(torch.cat(pieces))
 
     def weighted(self, size: int, probes: int) -> tuple[Values, Tensor]:
-        """A probe is a draw of the guide, given that one latent is uniform within `REACH` sds."""
+        """A probe is a draw of the guide, given that one latent lies anywhere within `REACH` sds."""
         gaussian, density, dim = self.gaussian, self.density, self.density.dim
         if not dim:
             return {}, torch.zeros(2, size)
@@ -66,16 +67,17 @@ class GaussianPosterior(Posterior):
             axes = torch.from_numpy(gaussian.transposed_times(np.diag(1 / gaussian.sd))).to(noise).T
             strata = torch.arange(each)[:, None] + torch.rand(each, dim)
             far, moved = (
-                (REACH * (2 * strata / each - 1)).to(noise),
+                (KNEE * (_SPAN * (2 * strata / each - 1)).sinh()).to(noise),
                 noise[size:].view(each, dim, dim),
             )
             moved += (far - (moved * axes).sum(-1))[..., None] * axes
         z, log_q = gaussian.transform(noise)
-        scores = (z - loc) / sd
+        squares = ((z - loc) / sd).double().square()
         # The mixture that was drawn from, over the guide's density.
-        crowding = (scores.square() / 2).masked_fill(scores.abs() > REACH * 1.001, -math.inf)
-        crowding = crowding.double().logsumexp(1).exp() * math.sqrt(2 * math.pi) / (2 * REACH)
-        for_guide = -(size + each * crowding).log()
+        crowding = (squares - (squares + KNEE**2).log()) / 2
+        crowding = crowding.masked_fill(squares > 1.01 * REACH**2, -math.inf).logsumexp(1)
+        crowding += crowding.new_tensor(each * math.sqrt(2 * math.pi) / (2 * _SPAN)).log()
+        for_guide = -crowding.logaddexp(crowding.new_tensor(size).log())
         for_posterior = zero_for_nan(density.log_prob(z).double() - log_q) + for_guide
         values = constrain(density.call, density.sites, z)[0]
         finite = torch.stack([x.reshape(len(z), -1).isfinite().all(1) for x in values.values()])

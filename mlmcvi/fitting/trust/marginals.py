@@ -53,7 +53,8 @@ def find_misfit(posterior: Posterior, log_weights: Tensor) -> tuple[Misfit | Non
         return Misfit(f"{found}, too few to confirm its means and sds."), []
     few = log_weights.std() < _NEARLY_EXACT
     values, both = posterior.weighted(min(size, _FEW) if few else size, size)
-    shares, usable = both.softmax(1), both[1].isfinite()
+    shares = both.softmax(1)
+    usable = shares.amax(0) > 1e-100
     worst, unstable = Misfit("", STRICT), []
     for name, value in values.items():
         for x in value.reshape(len(value), -1).split(_COLUMNS, 1) if value.numel() else ():
