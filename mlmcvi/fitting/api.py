@@ -45,8 +45,9 @@ def fit(
 ) -> Fit:
     """Fit a posterior to ``model(*args)``, with nothing to tune.
 
-    It returns the best fit found, and warns with `MlmcviWarning` if there is a reason to doubt
-    it. Neither ``guide`` nor Pyro's parameter store is changed.
+    It fits a guide, checks it, and goes on to exact draws if the check fails. It returns the best
+    result found, and warns with `MlmcviWarning` if there is a reason to doubt it. Neither
+    ``guide`` nor Pyro's parameter store is changed.
 
     Args:
         model: An ordinary Pyro model, written for one draw.

@@ -56,7 +56,7 @@ class GaussianPosterior(Posterior):
         return zero_for_nan(torch.cat(pieces))
 
     def weighted(self, size: int, probes: int) -> tuple[Values, Tensor]:
-        """A probe is a draw of the guide, given that one latent lies anywhere within `REACH` sds."""
+        """A probe is a draw of the guide, given that one latent lies within `REACH` sds."""
         gaussian, density, dim = self.gaussian, self.density, self.density.dim
         if not dim:
             return {}, torch.zeros(2, size)
