@@ -125,6 +125,7 @@ def test_the_models_own_minibatch_indices_are_kept():
 
 
 @pytest.mark.parametrize("used", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:.*Pass refine=True")  # AutoNormal drops the correlations.
 def test_the_users_autoguide_is_untouched_and_each_fit_starts_fresh(used, tmp_path):
     guide = AutoNormal(per_row)
     if used:
@@ -221,6 +222,7 @@ def test_an_enumerated_model_with_the_users_guide():
     assert result.sample(2)["k"].tolist() == [[0, 0, 0, 1]] * 2
 
 
+@pytest.mark.filterwarnings("ignore:.*Pass refine=True")  # An unfinished guide is a misfit too.
 def test_limits_and_nan_gradients_warn_and_do_not_raise():
     with pytest.warns(MlmcviWarning, match="did not converge.*max_steps=25"):
         result = fit(only(dist.Normal(50.0, 1.0)), guide=normal_guide, max_steps=25)
