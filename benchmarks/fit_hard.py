@@ -21,7 +21,7 @@ from .common import ROOT, one_thread, result_path
 from .hard_posteriors import MODELS
 
 WITH_PEERS = ("eight_schools", "radon", "horseshoe", "volatility")
-"""A Beta hierarchy has no non-centred form to write by hand, and accel_gp defeats both peers."""
+"""A Beta hierarchy has no non-centred form to write by hand; accel_gp has no peers' model here."""
 
 
 def ours(name, seed):

@@ -89,7 +89,9 @@ def time_fit(case, seeds=3):
         guide = "auto" if case.full_rank else "diagonal"
         with mock.patch.object(Objective, "__call__", logged):
             start = now()
-            result = fit(case.model, *case.args, guide=guide, seed=seed, progress=False)
+            result = fit(
+                case.model, *case.args, guide=guide, refine=False, seed=seed, progress=False
+            )
             whole = now() - start
         final = result._posterior.gaussian
         if seed == 0:

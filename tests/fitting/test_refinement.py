@@ -12,8 +12,9 @@ from pyro.infer.autoguide import AutoNormal
 from benchmarks import exact_posteriors, hard_posteriors
 from benchmarks.fit_sweep import outcome
 from mlmcvi import MlmcviWarning, fit
+from mlmcvi.density import Density
 from mlmcvi.fitting.progress import Progress
-from mlmcvi.fitting.refinement import budget, chains
+from mlmcvi.fitting.refinement import budget, chains, stopping
 from tests.fitting.models import moments, only, regression, regression_data
 
 pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
@@ -115,6 +116,14 @@ def test_chains_that_do_not_mix_say_so(monkeypatch):
     monkeypatch.setattr(budget, "MOST_CALLS", 500)
     with pytest.warns(MlmcviWarning, match="still disagree about 'x'.*mix too slowly"):
         assert not fit(SKEWED, refine=True).converged
+
+
+def test_the_stopping_rule_sees_chains_that_differ_in_mean_or_in_spread():
+    density, z = Density(only(dist.Normal(0.0, 1.0))), torch.randn(32, 400, 1)
+    apart = torch.linspace(-0.5, 0.5, 32)[:, None, None]
+    assert stopping.accuracy(density, z).excess < 1
+    assert stopping.accuracy(density, z + apart).excess > 1
+    assert stopping.accuracy(density, z * (1 + apart)).excess > 1
 
 
 def test_chains_that_keep_diverging_say_so(monkeypatch):

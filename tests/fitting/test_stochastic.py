@@ -99,6 +99,7 @@ def test_a_data_loader(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*Pass refine=True")  # The guide has to be diagonal.
 def test_latents_in_a_subsampled_plate(tmp_path):
     def model(y):
         centre = pyro.sample("centre", dist.Normal(0.0, 5.0))
