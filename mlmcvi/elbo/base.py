@@ -179,7 +179,13 @@ class Estimator(ELBO):
             if engine.program.model == model and engine.program.guide == guide:
                 return engine
         nesting = None if self.max_plate_nesting == float("inf") else self.max_plate_nesting
-        program = Program(model, guide, plate_nesting=nesting, one_minibatch=self._one_minibatch)
+        program = Program(
+            model,
+            guide,
+            plate_nesting=nesting,
+            one_minibatch=self._one_minibatch,
+            particle_dim=-1 if self.vectorize_particles else None,
+        )
         engine = Engine(program, backend=self.backend, landing=self.stick_the_landing)
         engine.replay.calls, self._replayed = self._replayed, 0
         self._engines = [*self._engines[1 - _ENGINES_KEPT :], engine]

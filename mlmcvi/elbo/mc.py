@@ -12,11 +12,11 @@ class MCTraceELBO(SampledELBO):
         num_particles: Draws for each step.
         stick_the_landing: Leave out the score of log q wherever that is unbiased. It lowers the
             variance as the guide nears the posterior.
-        backend: ``"auto"``, ``"loop"``, ``"vmap"``, ``"graph"`` or ``"compiled"``. Naming one of
-            the last two promises that the program depends only on its arguments, parameters and
-            noise.
+        backend: ``"auto"``, ``"loop"``, ``"vmap"``, ``"graph"`` or ``"compiled"``. The last two
+            record at once, and even a program that uses what cannot be guarded.
         seed: Seeds the draws. With None they follow ``pyro.set_rng_seed``.
-        **options: Those of ``Trace_ELBO``. Draws are batched whatever ``vectorize_particles`` is.
+        **options: Those of ``Trace_ELBO``. Draws are batched whatever ``vectorize_particles`` is;
+            it also allows Pyro's plate of particles, for a program that vmap cannot run.
     """
 
     def __init__(

@@ -13,7 +13,7 @@ from ..errors import MlmcviWarning, ReplayError
 from ..program import Call, Program, Survey, outer_handlers, revalidate
 from ..tracing import SEALED, UNKNOWN, Outlook, Replay, Work, buffers_kept, count_work
 from .draws import Draws, chunks, filled, pieces_of
-from .evaluation import Chunk, Evaluator, Untransformable, vmap_objection
+from .evaluation import Chunk, Evaluator, Untransformable, choose_batching
 from .movement import guide_movement
 from .step import AtPoints, FlatStep, Rule, StepInfo, TrainState, Update, step
 from .surveys import Surveys
@@ -65,7 +65,7 @@ class Engine:
         noise, recorded = itertools.chain([first], noise), None
         if survey.no_vmap and self.backend != "auto":
             once = False  # so that a backend that cannot be had is reported at once
-        if once or self._why_not_replay(survey):
+        if once or (survey.in_plate and not alone) or self._why_not_replay(survey):
             self.replay.skip()
         else:
             width = draws.usual or draws.count if evaluator.batched else 1
@@ -185,9 +185,9 @@ class Engine:
 
     def batches(self, survey: Survey, call: Call) -> bool:
         """Tell whether several draws run under vmap. The first call makes the trial."""
-        if self.backend != "loop" and not (survey.no_vmap or survey.vmap_tried):
+        if self.backend != "loop" and survey.in_plate is None and not survey.borrowed:
             with torch.inference_mode(False):
-                survey.no_vmap, survey.vmap_tried = vmap_objection(survey, call), True
+                choose_batching(survey, call)
         return self.backend != "loop" and not survey.no_vmap
 
     def records(self, survey: Survey) -> bool:
@@ -230,6 +230,8 @@ class Engine:
         if not recorded:
             looped = self.backend == "loop" or (survey.no_vmap and not survey.borrowed)
             name = "vmap" if evaluator.batched else "loop" if looped else "eager"
+        if survey.in_plate and not (recorded or evaluator.alone):
+            name = "plate"
         if recorded and survey.no_vmap and not evaluator.alone:
             return name, f"{survey.no_vmap}, so each draw is replayed alone"
         if name == self.backend != "compiled":

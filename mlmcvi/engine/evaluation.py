@@ -1,8 +1,8 @@
 """The mean loss and gradient over some draws, at one or more parameter vectors."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -141,7 +141,10 @@ class Evaluator:
 
     def _plain_draw(self, row: Tensor, common: Tensor | None = None) -> Draw:
         feed = self.survey.feed(row, plain=True, common=common, alone=self.alone)
-        return Draw(self.survey.program, feed, landing=self.landing)
+        program = self.survey.program
+        return Draw(
+            program.in_plate(len(row)) if row.dim() == 2 else program, feed, landing=self.landing
+        )
 
     def _plain_sums(self, call: Call, points: Tensor, chunk: Chunk, gradient: bool) -> Tensor:
         """Differentiate each draw as it ends, so that memory is that of one."""
@@ -155,6 +158,9 @@ class Evaluator:
         ):
             for point, rows, total in zip(points, chunk.bits, totals.unbind(), strict=True):
                 with parameters.swapped(point):
+                    if self.survey.in_plate and len(rows) > 1:
+                        self._add_draw(self._plain_draw(rows, rows[0]), call, weights[0], total)
+                        continue
                     for row, weight in zip(rows, weights, strict=True):
                         self._add_draw(self._plain_draw(row, chunk.common), call, weight, total)
         return totals
@@ -224,26 +230,41 @@ class Evaluator:
                 raise Untransformable(f"{how} cannot run the program ({brief(error)})") from error
 
 
-def vmap_objection(survey: Survey, call: Call) -> str | None:
-    """Say why vmap cannot run the program, or return None, with the survey set up for it."""
+def choose_batching(survey: Survey, call: Call) -> None:
+    """Set the survey up for the best way to run several draws that agrees with one at a time.
+
+    That is vmap, with as few stand-ins as will do; or else a plate of particles, if the user has
+    allowed one.
+    """
     points, rows = survey.parameters.read()[None], survey.probe_rows.to(survey.parameters.device)
     common = rows[0] if survey.program.one_minibatch else None
     chunk, plain = Chunk(rows[None, :2], points.new_full((2,), 0.5), common), survey.program
+    survey.in_plate = False
+    if survey.no_vmap and plain.particle_dim is None:
+        return
     with buffers_kept(plain.model, plain.guide):
         truth = Evaluator(survey).sums(call, points, chunk)[0]
-    twice = points.expand(2, -1), chunk._replace(bits=chunk.bits.expand(2, -1, -1))
-    for apart, rewritten in itertools.product((False, True), range(3)):
-        survey.points_apart, survey.program = apart, replace(plain, rewritten=rewritten)
+        twice = points.expand(2, -1), chunk._replace(bits=chunk.bits.expand(2, -1, -1))
+        for apart, rewritten in () if survey.no_vmap else product((False, True), range(3)):
+            survey.points_apart, survey.program = apart, replace(plain, rewritten=rewritten)
+            try:
+                if _same(truth, Evaluator(survey, True, True).sums(call, *twice)[0][1:]):
+                    survey.no_vmap = None
+                    return
+                survey.no_vmap = "vmap gives another result than one draw at a time"
+            except Stale as stale:
+                survey.no_vmap = str(stale)
+        survey.program, survey.in_plate = plain, plain.particle_dim is not None
         try:
-            found = Evaluator(survey, True, True).sums(call, *twice)[0][1:]
-        except Stale as stale:
-            reason = str(stale)
-            continue
-        pairs = zip(truth.tensor_split([1], 1), found.tensor_split([1], 1), strict=True)
-        if not truth.isfinite().all() or all(
-            agree(a, b, 0.003 * a.abs().max().item()) for a, b in pairs if a.numel()
-        ):
-            return None
-        reason = "vmap gives another result than one draw at a time"
-    survey.program = plain
-    return reason
+            survey.in_plate = survey.in_plate and _same(
+                truth, Evaluator(survey).sums(call, points, chunk)[0]
+            )
+        except Exception:  # whatever it is, the loop has just run without it
+            survey.in_plate = False
+
+
+def _same(truth: Tensor, found: Tensor) -> bool:
+    pairs = zip(truth.tensor_split([1], 1), found.tensor_split([1], 1), strict=True)
+    return not truth.isfinite().all() or all(
+        agree(a, b, 0.003 * a.abs().max().item()) for a, b in pairs if a.numel()
+    )

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -31,8 +33,16 @@ class Program:
     plate_nesting: int | None = None  # given if any site is enumerated
     dice: bool = False  # whether, besides, the guide has a site that is enumerated or scored
     one_minibatch: bool = False  # whether all of a step's draws see the same rows of a plate
+    particle_dim: int | None = None  # where a plate of particles may go, if the user allows one
     rewritten: int = 0  # under vmap: 1 if it needs `Batchable`, 2 if it also writes in place
     terms: Terms = field(default_factory=Terms)
+
+    def in_plate(self, particles: int) -> "Program":
+        """Return the sum over a plate of particles."""
+        plate = partial(pyro.plate, "num_particles_vectorized", particles, dim=self.particle_dim)
+        model, guide = plate()(self.model), plate()(self.guide)
+        wider = None if self.plate_nesting is None else self.plate_nesting + 1
+        return replace(self, model=model, guide=guide, plate_nesting=wider)
 
 
 class Draw(Messenger):

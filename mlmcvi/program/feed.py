@@ -59,7 +59,7 @@ def row_seed(row: Tensor) -> int:
 
 
 class Feed(TorchFunctionMode):
-    """Serves one draw's noise, from ``row``.
+    """Serves one draw's noise from ``row``; or from a matrix, that of a plate of particles.
 
     Args:
         seed: Samplers that the layout lacks get noise made from it, and are added to ``found``.
@@ -127,17 +127,18 @@ class Feed(TorchFunctionMode):
         """Return the next block of ``"uniform"`` or ``"normal"`` noise."""
         dtype = dtype or torch.get_default_dtype()
         count = math.prod(shape)
-        key = (self._site, self._next(self._site), count)
+        particles = len(self.row) if self.row.dim() == 2 else 1
+        key = (self._site, self._next(self._site), count // particles)
         if (
             key in self.layout.blocks
             and self.layout.width > _WIDE
             and 64 * count > self.layout.width
         ):
-            block = _transform(kind, self.row[self.layout.blocks[key]], dtype)
+            block = _transform(kind, self.row[..., self.layout.blocks[key]], dtype)
         elif key in self.layout.blocks:
             if (kind, dtype) not in self._cache:
                 self._cache[kind, dtype] = _transform(kind, self.row, dtype)
-            block = self._cache[kind, dtype][self.layout.blocks[key]]
+            block = self._cache[kind, dtype][..., self.layout.blocks[key]]
         else:
             generator = self._generator(key, count)
             self.found.add(key, count)

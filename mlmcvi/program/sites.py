@@ -195,7 +195,12 @@ def nesting_of(*runs: Run) -> int | None:
     sites = [msg for run in runs for msg in run.sites.values()]
     if not any(msg["infer"].get("enumerate") and not msg["is_observed"] for msg in sites):
         return None
-    frames = [frame for msg in sites for frame in msg["cond_indep_stack"]]
+    return plate_depth(*runs)
+
+
+def plate_depth(*runs: Run) -> int:
+    """Return how many dimensions the runs' plates take."""
+    frames = [f for run in runs for msg in run.sites.values() for f in msg["cond_indep_stack"]]
     return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 

@@ -21,7 +21,7 @@ from .draw import Draw, Program
 from .feed import Feed, Key, Layout, Stale, row_seed
 from .landing import landed
 from .parameters import Parameters
-from .sites import nesting_of, run_pair
+from .sites import nesting_of, plate_depth, run_pair
 from .stand_ins import batchable_pyro, unobserved
 from .supports import is_checked
 from .terms import Terms, reason_of
@@ -59,7 +59,7 @@ class Survey:
     no_coupling: str | None = None  # each of these three says why, or is None
     no_vmap: str | None = None
     no_replay: str | None = None
-    vmap_tried: bool = False
+    in_plate: bool | None = None  # whether draws run in a plate of particles; None until tried
     points_apart: bool = False  # whether vmap can take the draws, but not several parameter vectors
     stateful: str | None = None  # the Python state that a run changes
     borrowed: bool = False  # whether it was made on other shapes, and so suits only one eager draw
@@ -91,7 +91,7 @@ class Survey:
         A ``plain`` draw, one outside vmap and recordings, also seeds the global generators for
         the samplers that a feed cannot replace: use `private_randomness`.
         """
-        seed = row_seed(row) if plain else None
+        seed = row_seed(row.flatten()) if plain else None
         if seed is not None:
             seed_everything(seed, options.get("alone", False) and not self.stateful)
         return Feed(self.layout, row, seed, **options)
@@ -175,11 +175,13 @@ def _prepare(program: Program, call: Call, validate: bool) -> Program:
     pair = draw.pair(call)
     indices.check(pair.model)
     check_match(pair, validate)
-    if (nesting := nesting_of(*pair)) is None:
+    nesting = max(plate_depth(*pair), program.plate_nesting or 0)
+    if program.particle_dim is not None:
+        program = replace(program, particle_dim=-1 - nesting)
+    if nesting_of(*pair) is None:
         return replace(program, plate_nesting=None)
     guide = pair.guide.sites.values()
     dice = any(needs_score(site) or site["infer"].get("enumerate") for site in guide)
-    nesting = max(nesting, program.plate_nesting or 0)
     return replace(program, plate_nesting=nesting, dice=dice)
 
 

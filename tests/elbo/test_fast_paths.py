@@ -131,6 +131,28 @@ def test_what_vmap_refuses_is_replayed_draw_by_draw():
     assert fast.explain().startswith("Backend: graph") and "replayed alone" in fast.explain()
 
 
+@pytest.mark.parametrize("broadcasts", [True, False])
+def test_a_plate_of_particles_is_used_where_allowed_and_shown_to_be_right(broadcasts):
+    weight, runs = torch.tensor(1.0, requires_grad=True), []
+
+    def model(y):  # y comes from a parameter, which rules vmap out
+        runs.append(None)
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 6):
+            pyro.sample("y", dist.Normal(z if broadcasts else z.sum(), 1.0), obs=y)
+
+    case = Case(model, normal_guide, (weight * X[:, 0, 0],))
+    case.guide()
+    elbo = RQMCTraceELBO(8, seed=0, vectorize_particles=True)
+    found = replicates(elbo, case, 1)
+    runs.clear()
+    found = torch.cat([found, replicates(elbo, case, 1)])
+    assert len(runs) == (1 if broadcasts else 8)
+    torch.testing.assert_close(
+        found, replicates(RQMCTraceELBO(8, seed=0), case, 2), rtol=1e-5, atol=1e-5
+    )
+
+
 @pytest.mark.parametrize(
     ("draws", "backend"), [(1, "loop"), (1, "graph"), (4, "vmap"), (4, "graph")]
 )
