@@ -73,6 +73,7 @@ class Allocation:
     flat: int = 0  # windows in a row in which the loss did not fall
     shares: list[float] | None = None  # from the probes so far, while probing
     noisy: bool = True  # whether the program draws anything but minibatches
+    means: list[bool] = field(default_factory=list)  # whether steps were batched, and replayed
     moving: bool = False  # whether the fit has set off again
     corners: list[Tensor] = field(default_factory=list)  # the parameters at the last windows' ends
     heading: float = 1.0  # the cosine between the last two windows' moves; -0.5 at rest

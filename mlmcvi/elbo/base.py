@@ -8,9 +8,11 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
+from pyro import poutine
 from pyro.infer import ELBO
 from torch import Tensor
 
@@ -36,6 +38,9 @@ class Estimate:
     draws: int
     problem: str | None = None  # says what was not finite; the gradient must then not be used
     stepped: TrainState | None = None  # where the context's optimiser leads, if it was applied
+    reached: Collection[int] | None = (
+        None  # ids of the leaves with a gradient; by default, all used
+    )
 
 
 class Estimator(ELBO):
@@ -74,7 +79,7 @@ class Estimator(ELBO):
             return self.loss(model, guide, *args, **kwargs)
         found = self.estimate(model, guide, Call(args, kwargs))
         if found.gradient is not None and found.problem is None:
-            found.parameters.accumulate(found.gradient)
+            found.parameters.accumulate(found.gradient, found.reached)
             found.parameters.show(found.names)
         return found.loss
 
@@ -187,12 +192,24 @@ class Estimator(ELBO):
             particle_dim=-1 if self.vectorize_particles else None,
         )
         engine = Engine(program, backend=self.backend, landing=self.stick_the_landing)
+        for earlier in self._engines:
+            if (_core(earlier.program.model), _core(earlier.program.guide)) == (
+                _core(model),
+                _core(guide),
+            ):
+                engine.surveys.inherit(earlier.surveys)
         engine.replay.calls, self._replayed = self._replayed, 0
         self._engines = [*self._engines[1 - _ENGINES_KEPT :], engine]
         return engine
 
     def _get_trace(self, model: Model, guide: Model, args: Any, kwargs: Any) -> Any:
         raise NotImplementedError("This estimator keeps no traces; use pyro.poutine.trace.")
+
+
+def _core(program: Model) -> Any:
+    """Return what is left of a model or guide without the wrappers that a loop may make anew."""
+    inner = poutine.unwrap(program)
+    return _core(inner.func) if isinstance(inner, partial) else getattr(inner, "__code__", inner)
 
 
 class _Precomputed(torch.autograd.Function):
@@ -210,4 +227,4 @@ class _Precomputed(torch.autograd.Function):
         found = ctx.found
         if found.problem is not None:
             return (None,) * (1 + len(found.parameters.leaves))
-        return None, *found.parameters.gradients(outer * found.gradient)
+        return None, *found.parameters.gradients(outer * found.gradient, found.reached)

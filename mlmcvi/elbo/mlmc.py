@@ -185,9 +185,13 @@ class MLMCTraceELBO(SampledELBO):
             return
         self._costs = lambda: _costs(engine, survey, call, context)
         hurried = context.outlook.ahead or self.backend in ("graph", "compiled")
-        if allocation.moving or (
-            allocation.phase == "start" and (hurried or self._steps >= PATIENCE)
-        ):
+        if allocation.phase == "start" and not (hurried or self._steps >= PATIENCE):
+            return
+        means = [engine.batches(survey, call), engine.records(survey)]
+        if context.ranks:
+            means = [not x for x in context.ranks.any(*(not x for x in means))]
+        if allocation.moving or means != allocation.means:
+            allocation.means = means
             noisy = engine.work(survey, call).each_draw or survey.no_replay
             allocation.travel(self._costs() if noisy else None)
             self._state = []

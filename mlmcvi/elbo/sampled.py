@@ -133,10 +133,10 @@ class SampledELBO(Estimator):
         self._count_step(theta, loss)
         self._latest = engine, rule, own
         # A recursion has a gradient also for a parameter that this step's draws did not use.
-        names = parameters.to_step(None if choice.state or engine.replay.latest else survey.touched)
-        return Estimate(
-            parameters, loss, info.gradient, names, count, None, after if fused else None
-        )
+        names = parameters.to_step(None if choice.state else survey.touched)
+        stepped = after if fused and len(names) == len(parameters.named) else None
+        reached = None if choice.state else frozenset(survey.reached)
+        return Estimate(parameters, loss, info.gradient, names, count, None, stepped, reached)
 
     def _prepare(
         self, engine: Engine, survey: Survey, call: Call, theta: Tensor, context: StepContext

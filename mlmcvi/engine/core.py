@@ -34,7 +34,8 @@ class Engine:
 
     def __init__(self, program: Program, *, backend: str = "auto", landing: bool = False) -> None:
         self.program, self.backend = program, backend
-        self.attempt = Surveys(program, landing).attempt
+        self.surveys = Surveys(program, landing)
+        self.attempt = self.surveys.attempt
         self.replay = Replay(backend, _loss_and_gradient)
         self._movements = Replay()
         self._latest: tuple[Evaluator, Call, Any] | None = None  # and the recording, if any
@@ -62,6 +63,7 @@ class Engine:
         evaluator = self.evaluator(survey, call, alone, draws.landing)
         noise = chunks(survey, rule.groups, draws)
         first = next(noise)
+        survey.touched, survey.reached = set(), set()
         noise, recorded = itertools.chain([first], noise), None
         if survey.no_vmap and self.backend != "auto":
             once = False  # so that a backend that cannot be had is reported at once
@@ -72,12 +74,14 @@ class Engine:
             width = min(width, max(1, survey.chunk // rule.groups))
             flat = FlatStep(evaluator, rule, update, call, state, first, outlook.seal is not None)
             recorded = self._find(flat, flat.inputs(sums, pieces_of(first, width)[0]), outlook)
+        if found := self.replay.latest:  # a replay uses the parameters that its recording did
+            found.note = found.note or (frozenset(survey.touched), frozenset(survey.reached))
+            survey.touched, survey.reached = set(found.note[0]), set(found.note[1])
         if recorded:
             for piece in (piece for chunk in noise for piece in pieces_of(chunk, width)):
                 sums, summary, gradient, *rest = recorded(*flat.inputs(sums, piece))
             after, info = state.unflatten(rest), StepInfo(sums, summary, gradient)
         else:
-            survey.touched.clear()
             for chunk in noise:
                 probe = partial(self.movement, survey, call)
                 after, info = step(evaluator, rule, update, state, call, chunk, sums, probe)
@@ -192,7 +196,7 @@ class Engine:
 
     def records(self, survey: Survey) -> bool:
         """Tell whether steps can be recorded, as far as is known."""
-        return not (self._why_not_replay(survey) or self.replay.refusal)
+        return not (self._why_not_replay(survey) or self.replay.refusal or self.replay.novel > 8)
 
     def work(self, survey: Survey, call: Call) -> Work:
         """Count the work of one draw's loss and gradient."""

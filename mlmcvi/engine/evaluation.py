@@ -83,7 +83,7 @@ class Evaluator:
         if total.requires_grad:
             found_parts = torch.autograd.grad(total, values, allow_unused=True)
             pairs = list(zip(found_parts, parts, parameters.ids, strict=True))
-            parameters.used.update(key for part, _, key in pairs if part is not None)
+            self.survey.reach(key for part, _, key in pairs if part is not None)
             parts = [zeros if part is None else part for part, zeros, _ in pairs]
         return torch.cat([totals.detach(), parameters.join(parts, len(points))], 1), after
 
@@ -180,7 +180,7 @@ class Evaluator:
         lasting = set(map(id, [*draw.parameters.values(), *call.tensors]))
         for leaf in leaves_of(ancestors([loss])):
             if id(leaf) in parameters.ids:
-                parameters.used.add(id(leaf))
+                self.survey.reach([id(leaf)])
             elif id(leaf) in lasting or isinstance(leaf, Parameter):
                 raise NewParameters(draw.parameters)
         if parameters.leaves:

@@ -5,13 +5,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from torch import Tensor
-
 from ..errors import ModelError
-from ..program import Call, Layout, NewNoise, NewParameters, Program, Stale, Survey, take_survey
+from ..program import (
+    Call,
+    Layout,
+    NewNoise,
+    NewParameters,
+    Parameters,
+    Program,
+    Stale,
+    Survey,
+    take_survey,
+)
 
 _KEPT = 64
 _USES_TO_REPAY = 32  # steps on arguments of one shape, after which they get a survey of their own
+_RESTLESS = 4  # surveys that a program may outgrow, before it is left to run one draw at a time
 _MOST_SURVEYS_A_STEP = 200
 
 T = TypeVar("T")
@@ -25,6 +34,13 @@ class Surveys:
         self._known: dict[Any, Survey] = {}
         self._lent: dict[Any, Survey] = {}  # by the outline of a call
         self._borrowings: Counter[Any] = Counter()
+        self._outgrown: Counter[Any] = Counter()
+
+    def inherit(self, other: "Surveys") -> None:
+        """Start from what is known of the same functions in other wrappers."""
+        for outline, survey in other._lent.items():
+            program = replace(survey.program, model=self._program.model, guide=self._program.guide)
+            self._lent[outline] = replace(survey, program=program)
 
     def attempt(self, call: Call, action: Callable[[Survey], T], borrow: bool = False) -> T:
         """Return ``action(survey)``, starting again whenever the program outgrows its survey.
@@ -34,21 +50,28 @@ class Surveys:
         known = self._known.get(call.shapes) or (self._borrow(call) if borrow else None)
         if known is not None and not known.parameters.current():
             known = None
-        fresh, earlier = False, dict(known.parameters.named) if known else {}
+        fresh, earlier = False, known.parameters if known else Parameters({})
         for _ in range(_MOST_SURVEYS_A_STEP):
             try:
                 if known is None:
                     known, fresh = self._take(call, earlier), True
                 return action(known)
             except NewParameters as new:
-                known, earlier = None, earlier | new.named
+                earlier = known.parameters if known else earlier
+                others = earlier.leaves[len(earlier.named) :]
+                known, earlier = None, Parameters(earlier.named | new.named, others)
             except Stale as stale:
                 if known and isinstance(stale, NewNoise) and known.layout.subsets:
                     known.widen(*stale.block)
-                elif fresh and known:
+                elif known and (fresh or self._outgrown[call.shapes] > _RESTLESS):
                     known.no_vmap = known.no_replay = str(stale)
                 else:
-                    known, earlier = None, {}
+                    known = None
+                    self._outgrown[call.shapes] += 1
+            except ModelError:
+                if not (known and known.borrowed):
+                    raise
+                known = None
         raise ModelError("The program makes new parameters on every call; give them fixed names.")
 
     def _borrow(self, call: Call) -> Survey | None:
@@ -58,12 +81,12 @@ class Surveys:
         rare = self._borrowings[call.shapes] <= _USES_TO_REPAY
         return self._lent.get(call.outline) if rare else None
 
-    def _take(self, call: Call, earlier: dict[str, Tensor]) -> Survey:
+    def _take(self, call: Call, earlier: Parameters) -> Survey:
         found = self._known[call.shapes] = take_survey(self._program, call, self._landing, earlier)
         if len(self._known) > _KEPT:
             del self._known[next(iter(self._known))]
         del self._borrowings[call.shapes]
-        reason = "arguments of this shape have been rare"
+        reason = "this program and these shapes of arguments have been rare"
         self._lent[call.outline] = replace(
             found,
             layout=Layout(),

@@ -41,8 +41,9 @@ class Call:
 
     @cached_property
     def outline(self) -> tuple[Any, ...]:
-        """Equal for calls whose `shapes` differ only in the lengths of their tensors."""
-        return tuple((len(x[0]), *x[1:]) if isinstance(x, tuple) else x for x in self.shapes)
+        """Equal for calls whose `shapes` differ only in their strings and tensors' lengths."""
+        parts = (str if isinstance(x, str) else x for x in self.shapes)
+        return tuple((len(x[0]), *x[1:]) if isinstance(x, tuple) else x for x in parts)
 
     @cached_property
     def settings(self) -> tuple[Any, ...]:

@@ -33,7 +33,7 @@ class Parameters:
         self.device = self.leaves[0].device if self.leaves else torch.get_default_device()
         self._alike = all((x.dtype, x.device) == (self.dtype, self.device) for x in self.leaves)
         store = pyro.get_param_store()._params
-        self._stored = [(name, x) for name, x in named.items() if store.get(name) is x]
+        self._stored = list(store.items())  # all, since a program may read one under poutine.block
         self._forms = [(x, x.requires_grad, x.shape, x.dtype) for x in (*named.values(), *others)]
         self.used = set(self.ids)  # the ids of the leaves that the loss has been seen to depend on
         self.sparse: set[int] = set()  # and of those whose gradient is sparse
@@ -75,8 +75,10 @@ class Parameters:
         used = (name for name, leaf in self.named.items() if id(leaf) in self.used)
         return [name for name in used if touched is None or name in touched]
 
-    def gradients(self, flat: Tensor) -> list[Tensor | None]:
-        """Split a gradient as autograd would give it: None for a leaf that the loss never used."""
+    def gradients(
+        self, flat: Tensor, reached: Collection[int] | None = None
+    ) -> list[Tensor | None]:
+        """Split a gradient as autograd would give it: None for a leaf not ``reached``."""
         parts: list[Tensor | None] = []
         for leaf, part in zip(self.leaves, self.split(flat), strict=True):
             # Optimisers that are aware of subsampling step only the rows that Pyro lists here.
@@ -84,12 +86,12 @@ class Parameters:
                 rows = part.movedim(dim, 0).reshape(leaf.shape[dim], -1)
                 marks[dim] = rows.any(1).nonzero()[:, 0]
             part = part.to_sparse(1) if id(leaf) in self.sparse else part
-            parts.append(part if id(leaf) in self.used else None)
+            parts.append(part if id(leaf) in (self.used if reached is None else reached) else None)
         return parts
 
-    def accumulate(self, gradient: Tensor) -> None:
+    def accumulate(self, gradient: Tensor, reached: Collection[int] | None = None) -> None:
         """Add a flat gradient to the leaves' ``.grad``, through any hooks that they have."""
-        for leaf, part in zip(self.leaves, self.gradients(gradient), strict=True):
+        for leaf, part in zip(self.leaves, self.gradients(gradient, reached), strict=True):
             if part is None:
                 continue
             if has_hooks(leaf) or part.is_sparse:

@@ -1,7 +1,7 @@
 """Runs a program eagerly, with validation, to learn what every backend needs to know about it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -65,6 +65,7 @@ class Survey:
     borrowed: bool = False  # whether it was made on other shapes, and so suits only one eager draw
     work: Work | None = None
     touched: set[str] = field(default_factory=set)  # parameters that the latest step used
+    reached: set[int] = field(default_factory=set)  # ids of the leaves that its loss depended on
     _noise: dict[str, Noise] = field(default_factory=dict)
 
     def noise(self, kind: str) -> Noise:
@@ -96,6 +97,11 @@ class Survey:
             seed_everything(seed, options.get("alone", False) and not self.stateful)
         return Feed(self.layout, row, seed, **options)
 
+    def reach(self, leaves: Iterable[int]) -> None:
+        """Note the ids of leaves that a loss depends on."""
+        self.reached.update(leaves)
+        self.parameters.used |= self.reached
+
     def saw(self, draw: Draw) -> None:
         """Note the parameters that a draw used, which must be the surveyed ones."""
         if any(self.parameters.named.get(name, x) is not x for name, x in draw.parameters.items()):
@@ -116,8 +122,8 @@ class Survey:
                 holder[key] = value
 
 
-def take_survey(base: Program, call: Call, landing: bool, earlier: dict[str, Tensor]) -> Survey:
-    """Survey a program. ``earlier`` holds parameters that other draws of it have used."""
+def take_survey(base: Program, call: Call, landing: bool, earlier: Parameters) -> Survey:
+    """Survey a program. ``earlier`` holds those that other draws of it have used."""
     validate = pyro.infer.is_validation_enabled()
     with _experiment(base) as undo:
         program = _persist(lambda _: _prepare(base, call, validate))
@@ -227,9 +233,7 @@ def _validate_enumeration(program: Program, call: Call, seed: int) -> None:
         check_densities(run_pair(program.model, program.guide, call, nesting), nesting)
 
 
-def _measure(
-    program: Program, call: Call, seed: int, landing: bool, earlier: dict[str, Tensor]
-) -> Survey:
+def _measure(program: Program, call: Call, seed: int, landing: bool, earlier: Parameters) -> Survey:
     kept = [0]
 
     def count(saved: Tensor) -> Tensor:
@@ -243,8 +247,12 @@ def _measure(
         loss = draw.loss(call)
     changed = watch.change()
 
-    nodes = ancestors([loss])
-    parameters = Parameters({**earlier, **draw.parameters}, leaves_of(nodes))
+    nodes, named = ancestors([loss]), earlier.named | draw.parameters
+    unnamed = earlier.leaves[len(earlier.named) :]
+    kept_leaves = [x for x in unnamed if isinstance(x, torch.nn.Parameter) and x.requires_grad]
+    parameters = Parameters(
+        named, list({id(x): x for x in [*kept_leaves, *leaves_of(nodes)]}.values())
+    )
     parameters.used = set(map(id, leaves_of(nodes)))
     parameters.sparse = set(map(id, sparse_leaves(nodes)))
     moving = set(map(id, leaves_of(ancestors(() if program.dice else draw.smooth().values()))))
@@ -255,7 +263,7 @@ def _measure(
         program=replace(program, landing=_landing_sites(draw) if landing else ()),
         parameters=parameters,
         layout=draw.feed.found,
-        known={*earlier, *draw.parameters},
+        known=set(named),
         unseen=unseen.nonzero()[:, 0],
         scored=not all(getattr(x["fn"], "has_rsample", False) for x in draw.drawn.values()),
         chunk=2 ** min(12, max(0, fitting.bit_length() - 1)),
@@ -268,6 +276,8 @@ def _measure(
         )
     elif changed and watch.is_generator(changed):
         result.no_vmap = f"the program draws from {changed}, which vmap would do once for all draws"
+    elif changed and Watch(program.model, program.guide, *call.others).held - watch.held:
+        result.no_vmap = f"the program keeps a tensor from its run ({changed})"
     elif parameters.sparse:
         result.no_vmap = "a parameter has a sparse gradient"
     result.no_replay = result.no_vmap

@@ -77,16 +77,16 @@ class Stepper:
         return found
 
     def _optimise(self, found: Estimate, context: StepContext) -> None:
-        fused = context.fused
+        fused, whole = context.fused, len(found.names) == len(found.parameters.named)
         if fused and found.stepped:
             fused.keep(found.stepped)
-        elif fused and found.gradient is not None and fused.suits(found.parameters):
+        elif fused and whole and found.gradient is not None and fused.suits(found.parameters):
             fused.apply(found.gradient)
         elif found.names:
-            if fused:  # the program has just made a parameter
+            if fused:  # the program has made a parameter, or left one out
                 fused.give_back(for_good=True)
             if found.gradient is not None:
-                found.parameters.accumulate(found.gradient)
+                found.parameters.accumulate(found.gradient, found.reached)
             leaves = [found.parameters.named[name] for name in found.names]
             self.optim(leaves)
             pyro.infer.util.zero_grads(leaves)

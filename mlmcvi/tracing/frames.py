@@ -38,6 +38,11 @@ class Frames:
         words = {x for code in self.own for x in code.co_consts if isinstance(x, str)}
         return frozenset(names | words | {"__call__", "forward"})
 
+    @functools.cached_property
+    def own_names(self) -> frozenset[str]:
+        """The attributes that the user's own code names."""
+        return frozenset(name for code in self.own for name in code.co_names)
+
     def _note(self, frame: FrameType, event: str, callee: Any) -> None:
         code = frame.f_code
         if event == "call" and code not in self.own:

@@ -180,6 +180,8 @@ class _ReadMarker(TorchFunctionMode):
     """Calls ``equal``, which is recorded, on tensors that Python reads in ways that are not."""
 
     _READERS = frozenset({"tolist", "numpy", "__array__", "__dlpack__", "__reduce_ex__"})
+    _SIZED = frozenset({"_pack_padded_sequence", "_pad_packed_sequence", "tensor_split", "narrow"})
+    _SIZED |= {"gru", "lstm", "rnn_tanh", "rnn_relu"}  # their C++ reads lengths from memory
     _BUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -187,6 +189,8 @@ class _ReadMarker(TorchFunctionMode):
         read = []
         if name in self._READERS:
             read = [args[0]]
+        elif name in self._SIZED:
+            read = [x for x in args[1:] if isinstance(x, Tensor) and not x.is_floating_point()]
         elif name in self._BUILDERS:
             read = tensors_of([arg for arg in args if isinstance(arg, list | tuple)])
         for tensor in read:

@@ -64,6 +64,7 @@ class Recording:
     run: Function
     doubt: str | None = None  # what it does not follow, if the backend was named
     no_compiling: str | None = None
+    note: Any = None  # the caller's, of what else the recorded call did
     uses: int = 0
     audited: int = 0  # the uses at the latest audit
     latest: tuple[Function, Sequence[Tensor], int] | None = None  # a call to audit it on
@@ -81,6 +82,7 @@ class Replay:
         calls: The calls so far, and ``replays`` those that a recording has served.
         latest: The recording that served the latest call, if one did.
         refusal: Why nothing more will be recorded, if that is so.
+        novel: How many calls in a row have each met a state that no earlier one did.
         in_doubt: After a failed audit, how many of the latest replays may have been wrong.
     """
 
@@ -88,7 +90,7 @@ class Replay:
         self, backend: str = "auto", compared: Callable[[Any], Sequence[Tensor]] = list
     ) -> None:
         self.wanted, self._compared = backend, compared
-        self.calls = self.replays = self.in_doubt = 0
+        self.calls = self.replays = self.in_doubt = self.novel = 0
         self.latest: Recording | None = None
         self.refusal: str | None = None
         self.recordings: list[Recording] = []
@@ -150,7 +152,7 @@ class Replay:
         if found is None:
             return None
         self._compile(found, inputs, outlook)
-        self.latest, found.latest = found, (fn, inputs, data)
+        self.latest, found.latest, self.novel = found, (fn, inputs, data), 0
         self.count(1)
         return found.run
 
@@ -235,6 +237,7 @@ class Replay:
         if len(self._misses) > 32 * _KEPT:
             self._misses.clear()
         self._misses[situation] += 1
+        self.novel = self.novel + 1 if self._misses[situation] == 1 else 0
         wasted = self._made - self._repaid
         if (outlook.ahead or self.wanted != "auto") and wasted < _FREE:
             return True

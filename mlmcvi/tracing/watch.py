@@ -54,12 +54,14 @@ class Watch:
     Attributes:
         modules: The modules that it reached.
         scratch: The ``(dict, key)`` of each place where a library keeps a run's tensors.
+        held: The ids of the tensors that it reached.
         opaque: Something reached whose changes it would miss, if there is any.
     """
 
     def __init__(self, *roots: Any, frames: Frames | None = None, tensors: bool = True) -> None:
         self.modules: list[torch.nn.Module] = []
         self.scratch: list[tuple[dict[str, Any], str]] = []
+        self.held: set[int] = set()
         self.opaque: str | None = None
         self._frames, self._tensors = frames, tensors
         self._names: list[str] = []  # a link is one entry in each of these four
@@ -143,6 +145,7 @@ class Watch:
         if isinstance(item, _GENERATORS):
             self._generators.append((name, lambda: _position(item), _position(item)))
         elif isinstance(item, torch.Tensor):
+            self.held.add(id(item))
             if self._tensors and not (item.requires_grad or item.is_inference()):
                 self._contents.append((name, lambda: item._version, item._version))
         elif isinstance(item, np.ndarray | bytearray | array.array | set):
@@ -153,6 +156,8 @@ class Watch:
                 self._sized.append(item)
                 self._shapes.append((name, item.__len__, len(item)))
             self._link(name, item, list(keys) if self._frames or len(item) <= _ITEMS else ())
+            if package_of(type(item).__module__) not in ("builtins", "collections"):
+                self._visit_object(name, item)
         elif isinstance(item, types.FunctionType):
             self._visit_function(name, item)
         elif parts := _parts(item):
@@ -214,7 +219,9 @@ class Watch:
             return
         own = getattr(item, "__dict__", None)
         slots = [x for base in kind.__mro__ for x in vars(base).get("__slots__", ())]
-        if package == "pandas" or (own is None and not slots and not foreign):
+        if package == "pandas" or (
+            own is None and not (slots or foreign or isinstance(item, tuple))
+        ):
             self.opaque = f"the {kind.__name__} {name}"
             return
         self._next.append((name, kind))
@@ -223,8 +230,13 @@ class Watch:
             return
         if isinstance(item, (torch.nn.Module, *_DISTRIBUTIONS)):
             self._visit_torch_object(name, item, own)
-        elif foreign and package != "types":  # only what a handler wraps is the user's state
-            self._link(name, own, [k for k in own if callable(own[k]) or k in _WRAPPED])
+        elif foreign and package != "types" and not (self._frames and package == "torch"):
+            named = (
+                self._frames.own_names if self._frames else ()
+            )  # the rest is a handler's scratch
+            self._link(
+                name, own, [k for k in own if callable(own[k]) or k in _WRAPPED or k in named]
+            )
         else:
             self._link_named(name, own, _is_ordinary)
 

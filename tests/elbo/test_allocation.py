@@ -111,6 +111,35 @@ def test_batches_of_ever_new_lengths_share_one_survey():
     assert calls[-19:] == list(range(2, 21)) and pyro.param("loc") > 0.3
 
 
+def test_a_model_in_a_new_wrapper_at_each_step_runs_once_a_step():
+    calls, elbo = [], MLMCTraceELBO()
+
+    def model(y):
+        calls.append(None)
+        normal_model(y)
+
+    for step in range(70):
+        before = len(calls)
+        elbo.loss_and_grads(pyro.poutine.scale(model, 1 + step), normal_guide, COUNTS)
+        assert step == 0 or len(calls) == before + 1
+
+
+def test_heads_that_take_turns_each_get_only_their_own_gradient():
+    heads, turn = [torch.nn.Linear(1, 1) for _ in range(2)], [0]
+
+    def model():
+        pyro.factor("fit", -heads[turn[0]](torch.ones(1)).square().sum())
+
+    elbo, surveys = MLMCTraceELBO(), []
+    for k in (0, 1) * 3:
+        turn[0] = k
+        [head.zero_grad() for head in heads]
+        elbo.differentiable_loss(model, lambda: None).backward()
+        assert [head.bias.grad is not None for head in heads] == [turn[0] == 0, turn[0] == 1]
+        surveys.append(elbo._latest[0]._latest[0].survey.parameters)
+    assert len(set(map(id, surveys[1:]))) == 1
+
+
 def test_setting_the_attribute_fixes_the_draws():
     svi = svi_for(normal_model, normal_guide)
     svi.elbo.num_particles = 4

@@ -12,7 +12,7 @@ import pytest
 import torch
 from torch import nn
 
-from mlmcvi import RQMCTraceELBO
+from mlmcvi import SVI, RQMCTraceELBO
 from mlmcvi.tracing import replay
 from tests.support import flat_parameters, normal_guide, normal_model
 
@@ -132,6 +132,46 @@ def item_of_a_held_tensor():
 def distribution_made_earlier():
     prior = dist.Normal(0.0, 1.0)
     return lambda y: pyro.sample("z", prior), lambda: setattr(prior, "loc", torch.tensor(3.0))
+
+
+@change
+def attribute_of_a_librarys_object():
+    optimiser = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.5)
+    return shifted(lambda: 20 * scheduler.get_last_lr()[0]), lambda: (
+        optimiser.step(),
+        scheduler.step(),
+    )
+
+
+@change
+def attribute_of_a_dict():
+    class Config(dict):
+        pass
+
+    config = Config()
+    config.beta = 0.0
+    return shifted(lambda: config.beta), lambda: setattr(config, "beta", 2.0)
+
+
+@change
+def blocked_parameter_replaced():
+    read = pyro.poutine.block(lambda: pyro.param("hidden", torch.zeros(())).detach())
+    return shifted(read), lambda: pyro.get_param_store().__setitem__("hidden", torch.tensor(2.0))
+
+
+@change
+def lengths_of_a_packed_sequence():
+    gru, lengths, x = (
+        nn.GRU(1, 1).requires_grad_(False),
+        torch.tensor([3, 2, 2]),
+        torch.randn(3, 3, 1),
+    )
+
+    def read():
+        return gru(nn.utils.rnn.pack_padded_sequence(x, lengths))[1].flatten()
+
+    return shifted(read), lambda: lengths.copy_(torch.tensor([3, 3, 1]))
 
 
 def network(*layers):
@@ -263,3 +303,32 @@ def test_alternating_modes_and_batch_lengths_keep_their_recordings():
         net.train(step % 4 < 2)
         elbo.loss_and_grads(model, normal_guide, Y[: 2 + step % 2])
     assert len(elbo._engines[0].replay.recordings) == 4 and "graph" in elbo.explain()
+
+
+@pytest.mark.parametrize("through", ["step", "run"])
+def test_a_replay_steps_only_the_parameters_that_its_call_uses(through):
+    def model(k):
+        pyro.sample("y", dist.Normal(pyro.param(f"w{k}", torch.tensor(0.0)), 1.0), obs=Y[k])
+
+    def finish(kind, loss):
+        pyro.clear_param_store()
+        svi = kind(model, lambda k: None, pyro.optim.Adam({"lr": 0.1}), loss)
+        if kind is SVI:
+            svi.run(16, batches=[(0,), (1,)], progress=False)
+        else:
+            [svi.step(k % 2) for k in range(16)]
+        return flat_parameters()
+
+    elbo = RQMCTraceELBO(2)
+    found = finish(SVI if through == "run" else pyro.infer.SVI, elbo)
+    assert "graph" in elbo.explain()
+    torch.testing.assert_close(found, finish(pyro.infer.SVI, pyro.infer.Trace_ELBO()))
+
+
+def test_a_tensor_that_the_program_keeps_is_a_real_one():
+    kept = {}
+
+    def model(y):
+        kept["z"] = pyro.sample("z", dist.Normal(0.0, 1.0)).detach()
+
+    assert "keeps a tensor" in train(model, "auto", 3)[1][-1] and abs(kept["z"].item()) < 9
