@@ -107,12 +107,21 @@ CONTESTANTS = {
     "NumPyro, scan": (numpyro_scan, (), 1000),
     "RQMC in Pyro's SVI": (stock, (rqmc, True), 50),
     "MLMC in Pyro's SVI": (stock, (mlmc, True), 50),
+    "Pyro, one draw": (stock, (Trace_ELBO, True), 50),
+    "Swap, graph": (stock, (functools.partial(mlmcvi.MLMCTraceELBO, backend="graph"), True), 20),
+    "Swap, compiled": (
+        stock,
+        (functools.partial(mlmcvi.MLMCTraceELBO, backend="compiled"), True),
+        20,
+    ),
     "RQMC run, graph": (ours, (rqmc, "graph"), 1000),
     "MLMC run, graph": (ours, (mlmc, "graph"), 1000),
     "RQMC run, compiled": (ours, (rqmc, "compiled"), 5000),
     "MLMC run, compiled": (ours, (mlmc, "compiled"), 5000),
 }
 RATIOS = [
+    ("Pyro, one draw", "Swap, graph"),
+    ("Pyro, one draw", "Swap, compiled"),
     ("Pyro, vectorised", "RQMC run, compiled"),
     ("NumPyro, scan", "RQMC run, compiled"),
     ("Pyro, JitTrace_ELBO", "RQMC run, compiled"),
@@ -135,6 +144,10 @@ def set_up(contestant, name):
 
 def microseconds(name, contestants, rounds):
     ready = {contestant: set_up(contestant, name) for contestant in contestants}
+    for contestant, steps in ready.items():
+        steps(
+            130 if "Pyro's SVI" in contestant else 40 * ("Swap" in contestant) or 1
+        )  # until it replays
     times = {contestant: [] for contestant in contestants}
     for _ in range(rounds):
         for contestant, steps in ready.items():

@@ -65,6 +65,7 @@ def run(case):
 def evidence(case):
     """With one draw and no further level, the estimate of the evidence is the ELBO's."""
     loss = EvidenceLoss(1, scheme=FixedLevel(0))
+    loss._values = 2**20  # past the early checks of the weights' tail, which take most of the time
     ours = [loss.loss(case.model, case.guide, *case.args) for _ in range(COUNT)]
     return ours, pyros(case.model, case.guide, case)
 

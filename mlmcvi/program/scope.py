@@ -125,6 +125,7 @@ class _Watcher(Messenger):
         self.scope.constraints[msg["name"]] = stored.get(msg["name"], stated)
         if self.lending:
             msg["value"] = msg["value"].detach()
+            msg["value"]._pyro_unconstrained_param = leaf  # a subsampled plate asks for it
 
     def _pyro_sample(self, msg: Message) -> None:
         """Detach a site from leaves that are about to get their old values back."""
