@@ -25,7 +25,7 @@ from .ode_fit import timed
 
 MODELS = ["lynx_hare", "one_compartment", "robertson", "population_pk"]
 REFERENCES = Path(__file__).with_name("ode_references.json")  # for the simulated data
-SEEDS, MOST_BLOCKS = 3, 50
+MOST_BLOCKS = 50
 
 
 def problem(name):
@@ -45,9 +45,9 @@ def show(name, method, seconds, draws, note):
     print(f"{name:16} {method:8} {seconds:8.2f} {mean:11.3f} {sd:9.3f}  {note}", flush=True)
 
 
-def ours(name):
+def ours(name, seeds):
     model, args = problem(name)
-    for seed in range(SEEDS):
+    for seed in range(seeds):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mlmcvi.MlmcviWarning)  # they stay in result.warnings
             result, seconds = timed(mlmcvi.fit, model, *args, progress=False, seed=seed)
@@ -127,6 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("models", nargs="*", default=MODELS)
     parser.add_argument("--reference", type=int, metavar="DRAWS")
     parser.add_argument("--peer-seeds", type=int, default=2, help="the first includes compiling")
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     one_thread()
     mlmcvi.fit, mlmcvi.odeint  # noqa: B018 (imports them)
@@ -135,6 +136,6 @@ if __name__ == "__main__":
         if options.reference:
             write_reference(name, options.reference)
             continue
-        ours(name)
+        ours(name, options.seeds)
         if options.peer_seeds:
             theirs(name, options.peer_seeds)

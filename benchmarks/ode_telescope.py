@@ -2,6 +2,7 @@
 
     python -m benchmarks.ode_telescope seeds    # where 20 runs end
     python -m benchmarks.ode_telescope time     # CPU seconds to arrive
+    python -m benchmarks.ode_telescope euler    # the same, where the solver is crude and dear
 
 Every method takes the same draws, with Adam at one decaying rate. It has arrived once the loss at
 the finest level stays within `TOLERANCE` of the best that level reaches itself.
@@ -15,7 +16,7 @@ import pyro
 
 from mlmcvi import SVI, TelescopeELBO
 from mlmcvi.levels import error_control
-from mlmcvi.multilevel import Adaptive, FixedLevel
+from mlmcvi.multilevel import FixedLevel
 from mlmcvi_models import lotka_volterra
 
 from .common import one_thread
@@ -44,21 +45,16 @@ def curve(svi, args, block=STEPS):
 
 
 def seeds():
-    schemes = {"default": lambda: None, "Adaptive": lambda: Adaptive(smoothing=0.1, tune_every=2)}
-    rows = {name: [] for name in schemes}
-    for data in range(5):
+    rows = []
+    for data in range(4):
         args = lotka_volterra.simulate(data)
         best = curve(make_svi(FixedLevel(6), 6, 0), args)[0, 0]
-        for name, make in schemes.items():
-            for seed in range(4):
-                svi = make_svi(make(), 6, 4 * data + seed)
-                rows[name].append([curve(svi, args)[0, 0] - best, svi.elbo.scheme.spent / STEPS])
-    for name, row in rows.items():
-        gaps, costs = np.array(row).T
-        print(
-            f"{name:9} {(gaps < TOLERANCE).sum()} of 20 arrive; worst gap {gaps.max():.3f}; "
-            f"median cost of a step {np.median(costs):.1f}, where level l costs 2^l"
-        )
+        for seed in range(5):
+            svi = make_svi(None, 6, 5 * data + seed)
+            rows.append([curve(svi, args)[0, 0] - best, svi.elbo.scheme.spent / STEPS])
+    gaps, costs = np.array(rows).T
+    print(f"{(gaps < TOLERANCE).sum()} of 20 arrive; the worst gap is {gaps.max():.3f}")
+    print(f"a step costs {costs.min():.1f} to {costs.max():.1f}, where level l costs 2^l")
 
 
 def race(method, finest, levels, particles):
@@ -80,13 +76,19 @@ def race(method, finest, levels, particles):
 def seconds():
     args = lotka_volterra.simulate(0)
     steps = race("rk4", 6, [0, 1], PARTICLES)
-    for backend, repeats in {"compiled": 3, "recorded": 1}.items():  # the loop changes no path
+    for backend, repeats in {"compiled": 5, "recorded": 1}.items():  # the loop changes no path
         make_svi(FixedLevel(0), 0, 0, backend=backend).run(1, *args, progress=False)  # builds it
         times = {None: [], 1: []}
         for level in [*times] * repeats:
             svi = make_svi(fixed(level), 6, 0, backend=backend)
             times[level].append(timed(svi.run, steps[level], *args, progress=False)[1])
-        print(f"in one call, {backend}:", {name(k): round(min(x), 2) for k, x in times.items()})
+        print(
+            f"in one call, {backend}:",
+            {name(k): round(float(np.median(x)), 2) for k, x in times.items()},
+        )
+
+
+def euler():
     race("euler", 8, [6, 7], 2048)  # so many draws make the solver most of a step
 
 
@@ -100,7 +102,7 @@ def name(level):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("part", choices=["seeds", "time"])
+    parser.add_argument("part", choices=["seeds", "time", "euler"])
     one_thread()
     with error_control():  # coarse levels are inaccurate on purpose
-        {"seeds": seeds, "time": seconds}[parser.parse_args().part]()
+        {"seeds": seeds, "time": seconds, "euler": euler}[parser.parse_args().part]()

@@ -74,7 +74,7 @@ class Cautious(Adaptive):
         self._until_tuning -= 1
         if self._until_tuning < 0 or (usual := at(self.levels[0])) is None:
             return self._retune(hierarchy, at)
-        squares, total = _flat(usual).square(), float(self._typical.sum())
+        squares, total = _squares(usual), float(self._typical.sum())
         if squares.shape != self._typical.shape or squares.sum() > _WILD * total:
             return self._retune(hierarchy, at)
         self._typical = torch.lerp(squares, self._typical.to(squares), _MEMORY)
@@ -93,7 +93,7 @@ class Cautious(Adaptive):
         """Measure the levels that could be the cheapest, and return the finest level's gradient."""
         last, left_out = self.target(hierarchy), self.left_out
         finest, dearest = at(last), hierarchy.cost(last)
-        squares = _flat(finest).square()
+        squares = _squares(finest)
         before = self._typical.to(squares) if squares.shape == self._typical.shape else squares
         self._typical = torch.lerp(squares, before, _MEMORY)
         self.tunings += 1
@@ -149,6 +149,11 @@ class Cautious(Adaptive):
 
 def _flat(gradient: Gradient) -> Tensor:
     return torch.cat([x.to_dense().flatten() for x in gradient[1]])
+
+
+def _squares(gradient: Gradient) -> Tensor:
+    flat = _flat(gradient)
+    return flat.square().clamp(max=torch.finfo(flat.dtype).max / 2)  # an infinity would never fade
 
 
 def _noise(error: float, q: float) -> float:

@@ -51,13 +51,13 @@ def test_one_step_damps_every_decay_and_the_stiffest_wholly():
 
 @pytest.mark.parametrize("backend", [pytest.param("compiled", marks=needs_cc), "unrolled"])
 def test_a_stiff_state_follows_its_forcing(backend):
-    def f(t, y):  # Prothero and Robinson's problem, whose solution is the sine
-        return -1e3 * (y - t.sin()) + t.cos()
+    def f(t, y):  # its solution is the sine
+        return -1e3 * (y + y**3 - t.sin() - t.sin() ** 3) + t.cos()
 
     times = tensor(0, 1, 2, 3)
-    path = odeint(f, tensor(0), times, method="implicit", default_level=3, backend=backend)
-    # The method is 2e-4 off without its term for the derivative in time.
-    torch.testing.assert_close(path[:, 0], times.sin(), rtol=0, atol=2e-5)
+    path = odeint(f, tensor(0), times, method="implicit", default_level=5, backend=backend)
+    # The method is 0.025 off without its term for the derivative in time.
+    torch.testing.assert_close(path[:, 0], times.sin(), rtol=0, atol=3e-4)
 
 
 @needs_cc

@@ -18,7 +18,7 @@ from ..rules import Plain
 from .memory import Memory
 
 MAX_LEVELS = 32
-_USES_BEFORE_RECORDING = 4  # a level that only tuning visits seldom repays a recording
+_USES_BEFORE_RECORDING = 12  # a level that only rare steps visit seldom repays a recording
 
 
 @dataclasses.dataclass(frozen=True)
