@@ -46,7 +46,7 @@ def rk4(f, y0, times, steps, jumps=None):
     return jax.lax.scan(interval, y0, (times[:-1], np.diff(times, axis=0) / steps, jumps[:-1]))[1]
 
 
-def lynx_hare(times, pelts, *, fine):
+def lynx_hare(times, pelts):
     def model():
         prior = dist.TruncatedNormal(np.array(LOC), np.array(SCALE), low=0.0)
         a, b, c, d = numpyro.sample("theta", prior.to_event(1))
@@ -59,7 +59,7 @@ def lynx_hare(times, pelts, *, fine):
     return model, START
 
 
-def one_compartment(times, concentration, *, fine):
+def one_compartment(times, concentration):
     start = {"k_a": 0.7, "K_m": 1.0, "V_m": 1.0, "sigma": 0.15}
 
     def model():
@@ -74,7 +74,7 @@ def one_compartment(times, concentration, *, fine):
     return model, start
 
 
-def robertson(times, y, *, fine):
+def robertson(times, y):
     os.environ["EQX_ON_ERROR"] = "nan"  # a failed solve is a rejection, not an exception
     import diffrax
 
@@ -99,7 +99,7 @@ def robertson(times, y, *, fine):
     return model, {"k": reactions.RATES, "sigma": 0.1}
 
 
-def population_pk(times, doses, sampled, y, *, fine):
+def population_pk(times, doses, sampled, y):
     medians, subjects = np.array(population.PRIOR_MEDIANS), times.shape[1]
 
     def log_concentration(individual):
@@ -109,7 +109,7 @@ def population_pk(times, doses, sampled, y, *, fine):
             eliminated = central / (population.HALF_SATURATION * volume + central)
             return -rate * gut, rate * gut - capacity * eliminated
 
-        _, central = rk4(f, (jnp.zeros(subjects),) * 2, times, 32 if fine else 16, doses)
+        _, central = rk4(f, (jnp.zeros(subjects),) * 2, times, 32, doses)  # 16 cut off a tail
         return jnp.log(central / volume)
 
     solve = jax.custom_jvp(log_concentration)
@@ -137,11 +137,11 @@ def population_pk(times, doses, sampled, y, *, fine):
     return model, start | {"individual": np.tile(medians, (subjects, 1))}
 
 
-def sampler(name, args, *, fine=False):
+def sampler(name, args):
     """Return a function of the seed that yields blocks of draws. All share one compilation."""
     numpyro.enable_x64()
     arrays = [x.double().numpy() if x.is_floating_point() else x.numpy() for x in args]
-    model, start = globals()[name](*arrays, fine=fine)
+    model, start = globals()[name](*arrays)
     kernel = NUTS(
         model,
         init_strategy=init_to_value(values={k: jnp.asarray(x) for k, x in start.items()}),

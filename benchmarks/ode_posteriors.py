@@ -79,7 +79,7 @@ def by_nuts(name, size):
 
     from .ode_numpyro import BLOCK, sampler
 
-    blocks = sampler(name, problem(name)[1], fine=True)(seed=100)
+    blocks = sampler(name, problem(name)[1])(seed=100)
     draws = np.concatenate(list(itertools.islice(blocks, size // BLOCK)))
     return draws.mean(0), draws.std(0), effective_sample_size(draws[None]).min()
 

@@ -49,11 +49,21 @@ class FinalLevel:
         return replace(fitted, problem=problem, outcome=outcome, method=method)
 
 
+def with_outskirts(z: Tensor) -> Tensor:
+    """Return the draws, and after them some that lie half as far again from their mean.
+
+    A fit stays inside the region where its solver is stable, so its own draws cannot show what
+    that region cuts off. These can.
+    """
+    return torch.cat([z, z.mean(0) + 1.5 * (z[:DRAWS] - z.mean(0))])
+
+
 class Discretisation:
     """The bias of each level, from ``score(level)``, the log-density at fixed posterior draws.
 
     Args:
-        latents: The draws, a row each. Without them the size of δ itself bounds the bias.
+        latents: The draws, a row each. Without them the size of δ itself bounds the bias. Any
+            further scores are those of `with_outskirts`, and are only asked to be finite.
         precision: The relative rounding error of a score.
         parameter_shift: How far parameters move from one level to another, if there are any.
 
@@ -157,6 +167,10 @@ class Discretisation:
 
     def _latent_shift(self, coarse: int, fine: int) -> float:
         a, b = self.scores(coarse), self.scores(fine)
+        if self._latents is not None and len(a) > (count := len(self._latents)):
+            if (b[count:].isfinite() & ~a[count:].isfinite()).double().mean() > 0.01:
+                return math.inf
+            a, b = a[:count], b[:count]
         kept = a.isfinite() & b.isfinite()
         if not kept.any() or (a.isfinite() != b.isfinite()).double().mean() > 0.01:
             return math.inf

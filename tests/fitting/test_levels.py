@@ -47,6 +47,14 @@ def test_coarse_levels_that_agree_by_missing_the_same_thing_are_not_trusted():
     assert reported(fit(biased(4, lambda level: 0.5 * (level < 3))))[0] == 3
 
 
+def test_a_level_that_overflows_just_beyond_the_draws_is_not_used():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("overflow", torch.where(x.abs() < 3.3 * 4 ** current_level(1), 0.0, torch.nan))
+
+    assert reported(fit(model))[0] == 1
+
+
 def test_a_model_may_have_no_level_above_its_default():
     assert reported(fit(biased(2, [1, 0.1, 0.01].__getitem__)))[0] == 2
     with pytest.warns(MlmcviWarning, match="at level 2, .* reads current_level still moves"):

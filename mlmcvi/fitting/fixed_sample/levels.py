@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...levels import StiffnessError, pinned_level
-from ..discretisation import DRAWS, HEADROOM, TOLERANCE, Discretisation, FinalLevel
+from ..discretisation import DRAWS, HEADROOM, TOLERANCE, Discretisation, FinalLevel, with_outskirts
 from ..families import Array, Family, Sample
 from .descent import Descent
 from .objective import Objective
@@ -133,7 +133,10 @@ class SolverLevels:
             assert self._default is not None
             sample = Sample(DRAWS if density.dim else 1, density.point)
             z = torch.cat([point.draws(noise) for noise in sample.chunks(DRAWS)])
-            score, moved = partial(self._score, z, point.params), partial(self._moved, point)
+            score, moved = (
+                partial(self._score, with_outskirts(z), point.params),
+                partial(self._moved, point),
+            )
             self._measured = (
                 point,
                 Discretisation(score, self._default, z, density.precision, moved),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...density import Density
 from ...levels import at_level
-from ..discretisation import DRAWS, TOLERANCE, Discretisation, FinalLevel
+from ..discretisation import DRAWS, TOLERANCE, Discretisation, FinalLevel, with_outskirts
 
 
 def at_fine_level(
@@ -24,7 +24,7 @@ def at_fine_level(
 
         def score(level: int, draws: Tensor = draws) -> Tensor:
             with at_level(level):
-                return density.log_prob(draws)
+                return density.log_prob(with_outskirts(draws))
 
         measured = Discretisation(score, density.default_level, draws, density.precision)
         if measured.bias(level) < TOLERANCE or level >= measured.finest:
