@@ -19,7 +19,7 @@ from ..trust import Findings, Verdict, other_modes, unstable_moments
 from .budget import Budget, budget_for
 from .chains import Chains, GradientFreeChains, HamiltonianChains
 from .levels import at_fine_level
-from .stopping import Accuracy, accuracy
+from .stopping import PATIENCE, PEAKED, Accuracy, accuracy
 
 STARTING_DRAWS = 256
 FEWEST_ITERATIONS = 96
@@ -46,7 +46,7 @@ def refine(
             raise _NotRefined("the fit had reached its limit")
         if not (options.refine or budget.suffices):
             raise _NotRefined(f"they would cost far more than the fit did. {ASK} all the same")
-        run = _Sampling(density, budget, progress, gradient=not findings.gradient_cut)
+        run = _Sampling(density, budget, progress, findings)
         z = run.draws(_starting_draws(fitted.posterior, density))
     except _NotRefined as reason:
         said = f"Exact moves were not made: {reason}."
@@ -58,7 +58,7 @@ def refine(
     def redraw(start: Tensor) -> Tensor | None:
         nonlocal run
         with contextlib.suppress(_NotRefined):
-            again = _Sampling(density, budget, progress, gradient=not findings.gradient_cut)
+            again = _Sampling(density, budget, progress, findings)
             z, run = again.draws(start), again
             return z
         return None
@@ -94,10 +94,13 @@ class _Sampling:
     """Runs chains until they are accurate, out of budget, out of time or interrupted."""
 
     def __init__(
-        self, density: Density, budget: Budget, progress: Progress, *, gradient: bool
+        self, density: Density, budget: Budget, progress: Progress, findings: Findings
     ) -> None:
         self.density, self.budget, self.progress = density, budget, progress
-        self.kind = HamiltonianChains if gradient else GradientFreeChains
+        self.kind = GradientFreeChains if findings.gradient_cut else HamiltonianChains
+        # Chains can agree with each other only because none has yet been in a rare, wide tail.
+        peaked = findings.misfit is not None and findings.misfit.kurtosis > PEAKED
+        self.fewest = PATIENCE if peaked else FEWEST_ITERATIONS
         self.calls, self.words = 0, ""
         self.kept: list[Tensor] = []
         self.iterations, self.every = 0, 1
@@ -145,7 +148,7 @@ class _Sampling:
         self.calls += 1
 
     def _sample(self, chains: Chains) -> None:
-        goal, words, spent = FEWEST_ITERATIONS, "sampling", self.calls
+        goal, words, spent = self.fewest, "sampling", self.calls
         while True:
             diverged, count = 0, goal - self.iterations
             while self.iterations < goal:
@@ -156,7 +159,7 @@ class _Sampling:
                     break
             self.divergent = diverged / (count * self.budget.chains)
             judged = accuracy(self.density, torch.stack(self.kept, 1))
-            if judged.excess <= 1 and (self.divergent <= DIVERGENT or goal > FEWEST_ITERATIONS):
+            if judged.excess <= 1 and (self.divergent <= DIVERGENT or goal > self.fewest):
                 return
             # Errors fall as the root of the work; give up on what could not even be acceptable.
             needed = (self.calls - spent) * (judged.excess / ACCEPTABLE) ** 2

@@ -7,7 +7,7 @@ nothing passes because it could not be checked.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -29,10 +29,16 @@ _COLUMNS = 256
 
 @dataclass(frozen=True)
 class Misfit:
-    """How a guide differs from the posterior, as a sentence; and by how many sds, if known."""
+    """How a guide differs from the posterior, as a sentence.
+
+    Attributes:
+        size: By how many sds, if that is known.
+        kurtosis: The largest that the probes found in the posterior, if they could tell.
+    """
 
     words: str
     size: float = math.inf
+    kurtosis: float = 0.0
 
 
 def k_hat_limit(draws: int) -> float:
@@ -55,7 +61,7 @@ def find_misfit(posterior: Posterior, log_weights: Tensor) -> tuple[Misfit | Non
     values, both = posterior.weighted(min(size, _FEW) if few else size, size)
     shares = both.softmax(1)
     usable = shares.amax(0) > 1e-100
-    worst, unstable = Misfit("", STRICT), []
+    worst, unstable, peak = Misfit("", STRICT), [], 0.0
     for name, value in values.items():
         for x in value.reshape(len(value), -1).split(_COLUMNS, 1) if value.numel() else ():
             shift, ratio, kurtosis = _compared(x[usable].double(), shares[:, usable])
@@ -66,9 +72,10 @@ def find_misfit(posterior: Posterior, log_weights: Tensor) -> tuple[Misfit | Non
                 worst = Misfit(
                     found % ("sd", f"at {ratio:.3g} times the fit's"), abs(math.log(ratio))
                 )
-            if kurtosis > UNSTABLE_KURTOSIS and name not in unstable:
+            peak = max(peak, kurtosis[0])
+            if kurtosis[1] > UNSTABLE_KURTOSIS and name not in unstable:
                 unstable.append(name)
-    return (worst if worst.words else None), unstable
+    return (replace(worst, kurtosis=peak) if worst.words else None), unstable
 
 
 def unstable_moments(sites: list[str]) -> list[str]:
@@ -93,13 +100,13 @@ def far_from_gaussian(log_prob: Callable[[Tensor], Tensor], fitted: Family, like
     return not ((up - down) / 2).std() < 0.8
 
 
-def _compared(x: Tensor, shares: Tensor) -> tuple[float, float, float]:
-    """Return the columns' worst shift of a mean and ratio of sds, and the guide's kurtosis."""
+def _compared(x: Tensor, shares: Tensor) -> tuple[float, float, list[float]]:
+    """Return the columns' worst shift of a mean and ratio of sds, and each row's worst kurtosis."""
     means = shares @ x
     squares = (x - means[:, None]).square()
     sds = (shares[:, :, None] * squares).sum(1).sqrt()
     varies = sds[1] > 1e-9 * means[1].abs()
     shift = torch.where(varies, (means[0] - means[1]).abs() / sds.amin(0), 0)
     logs = torch.where(varies, (sds[0] / sds[1]).log(), 0).clamp(-30, 30)
-    kurtosis = torch.where(varies, shares[1] @ squares[1].square() / sds[1] ** 4, 0)
-    return float(shift.max()), math.exp(logs[logs.abs().argmax()]), float(kurtosis.max())
+    kurtosis = torch.where(varies, (shares[:, :, None] * squares.square()).sum(1) / sds**4, 0)
+    return float(shift.max()), math.exp(logs[logs.abs().argmax()]), kurtosis.amax(1).tolist()
