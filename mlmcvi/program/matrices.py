@@ -11,7 +11,8 @@ from torch.distributions import IndependentTransform, Transform, constraints
 class CholeskyFactor(Transform):
     """From a vector to a lower triangle: the logarithms of its diagonal, then the rest by rows."""
 
-    domain, codomain, bijective = constraints.real_vector, constraints.lower_cholesky, True
+    domain, bijective = constraints.real_vector, True
+    codomain: Any = constraints.lower_cholesky
 
     def _call(self, x: Tensor) -> Tensor:
         size = _size(x.shape)
@@ -20,7 +21,7 @@ class CholeskyFactor(Transform):
         return x[..., places] * below + x[..., :size].exp().diag_embed()
 
     def _inverse(self, y: Tensor) -> Tensor:
-        rows, columns = torch.tril_indices(*y.shape[-2:], -1)
+        rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1)
         return torch.cat([y.diagonal(0, -2, -1).log(), y[..., rows, columns]], -1)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

@@ -1,10 +1,10 @@
-"""Moves that leave a target invariant, and weighted draws."""
+"""Moves that leave a target invariant, chains that tune them, and weighted draws."""
 
-from .chains import chain_diagnostics, relative_errors
+from .chains import Chains, GradientFreeChains, HamiltonianChains
 from .crank_nicolson import CrankNicolson
-from .hamiltonian import Hamiltonian
-from .kernel import Kernel, State, Transition
-from .metric import Metric
+from .diagnostics import chain_diagnostics
+from .kernel import Kernel, State
+from .stopping import PATIENCE, PEAKED, Accuracy, accuracy
 from .weights import (
     COLLAPSE,
     check_collapse,
@@ -19,12 +19,16 @@ from .weights import (
 
 __all__ = [
     "COLLAPSE",
+    "PATIENCE",
+    "PEAKED",
+    "Accuracy",
+    "Chains",
     "CrankNicolson",
-    "Hamiltonian",
+    "GradientFreeChains",
+    "HamiltonianChains",
     "Kernel",
-    "Metric",
     "State",
-    "Transition",
+    "accuracy",
     "chain_diagnostics",
     "check_collapse",
     "check_density",
@@ -32,7 +36,6 @@ __all__ = [
     "log_mean_weight",
     "next_temperature",
     "normalised",
-    "relative_errors",
     "resample",
     "weighted_mean",
 ]

@@ -1,33 +1,184 @@
-"""How far to trust the averages of many short chains, from how much the chains disagree.
+"""Chains in lock step: a warm-up that tunes a kernel on all of them, and then draws."""
 
-Chains are independent of each other, so the spread of their means is an honest standard error
-whatever their autocorrelation. No chain needs to be long.
-"""
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..density import Density
+from .crank_nicolson import CrankNicolson
+from .hamiltonian import Hamiltonian
+from .kernel import State, Transition
+from .learnt import LearntTarget, Tick
+from .metric import Metric
 
-def chain_diagnostics(draws: Tensor) -> dict[str, Tensor]:
-    """Return each column's ``mcse`` of the mean, ``ess`` and split ``r_hat``.
+WINDOWS = (6, 8, 12, 16)
+"""Iterations after each of which the coordinates and the metric are learnt again."""
+SETTLING = 8
+"""Iterations that then tune the step size alone."""
+ACCEPTANCE = 0.8
+LARGE_ERROR, RARE, SHRINKS = 4.0, 0.004, 6
+MAX_STEPS = 64
+LEARNING_DRAWS = 512
+GRADIENT_FREE_WINDOWS = 40
 
-    Args:
-        draws: ``[chain, draw, column]``. A constant column gets NaN for ``ess`` and ``r_hat``.
+
+class HamiltonianChains:
+    """Starts ``count`` chains at rows of ``draws``, the model's unconstrained latents.
+
+    Raises:
+        FloatingPointError: The density or its gradient is finite at too few of the draws.
     """
-    x = draws.double()
-    chains, half = len(x), x.shape[1] // 2
-    error = x.mean(1).var(0) / chains
-    halves = torch.cat([x[:, :half], x[:, x.shape[1] - half :]])
-    within = halves.var(1).mean(0)
-    r_hat = ((half - 1) / half + halves.mean(1).var(0) / within).sqrt()
-    return {"mcse": error.sqrt(), "ess": x.flatten(0, 1).var(0) / error, "r_hat": r_hat}
+
+    state: State
+
+    def __init__(
+        self, density: Density, draws: Tensor, count: int, tick: Tick, rng: np.random.Generator
+    ) -> None:
+        self.target = LearntTarget(density, draws, tick)
+        self.count, self.rng = count, rng
+        self.step_size = 0.7 * draws.shape[1] ** -0.25
+        self._errors, self._shrunk = 0.0, 0
+        self._adapt(draws)
+
+    @property
+    def latents(self) -> Tensor:
+        """Where each chain is, in the model's own unconstrained latents."""
+        return self.state.extras[0]
+
+    @property
+    def words(self) -> str:
+        """What the chains are, for `Fit.method`."""
+        kinds = {
+            "non-centring": self.target.noncentred.sites,
+            "centring": self.target.recentred.sites,
+        }
+        changes = [f"{kind} {_listed(sites)}" for kind, sites in kinds.items() if sites]
+        return "Hamiltonian chains" + (f" ({'; '.join(changes)})" if changes else "")
+
+    def warm_up(self) -> Iterator[None]:
+        """Tune, yielding after each iteration."""
+        for index, length in enumerate(WINDOWS):
+            states, moves = [], torch.zeros_like(self.state.log_prob)
+            for iteration in range(length):
+                transition = self.advance(MAX_STEPS >> max(0, 2 - index))
+                self._tune(transition, iteration)
+                moves += transition.accepted
+                states.append(self.state)
+                yield
+            # A chain that has not moved would teach a wrong metric, and may never move.
+            moving = moves >= min(length / 4, float(moves.median()))
+            kept = states[: (length // 3 if index < 2 else 0) : -1]
+            self._adapt(torch.cat([state.extras[0][moving] for state in kept])[:LEARNING_DRAWS])
+        for iteration in range(SETTLING):
+            self._tune(self.advance(), iteration + 1)
+            yield
+
+    def draw(self) -> int:
+        """Move every chain once; return how many diverged.
+
+        A large error in the energy marks a part of the posterior that is too narrow for the step,
+        and that the chains then rarely enter. While those are common, the step shrinks.
+        """
+        transition = self.advance()
+        assert transition.diverged is not None
+        errors = transition.log_ratio.nan_to_num(neginf=0.0) < -LARGE_ERROR
+        self._errors += int((errors | transition.diverged).sum()) - RARE * self.count
+        self._errors = max(self._errors, 0.0)
+        if self._errors > 4 and self._shrunk < SHRINKS:
+            self.step_size, self._errors, self._shrunk = 0.8 * self.step_size, 0.0, self._shrunk + 1
+        return int(transition.diverged.sum())
+
+    def advance(self, most: int = MAX_STEPS) -> Transition:
+        """Move every chain once, along a path whose length is drawn anew."""
+        length = self.path * self.rng.uniform(0.5, 1.5)
+        steps = min(most, max(1, round(length / self.step_size)))
+        kernel = Hamiltonian(self.metric, self.step_size, steps)
+        self.state, transition = kernel.move(self.target, self.state, self.rng)
+        return transition
+
+    def _tune(self, transition: Transition, iteration: int) -> None:
+        assert transition.diverged is not None
+        # Running into the edge of the support is not the step's fault.
+        counted = transition.log_ratio.isfinite() | transition.diverged
+        rate = float(transition.log_ratio[counted].clamp(max=0).exp().mean().nan_to_num())
+        gain = 2.5 if rate < 0.1 else 2 / math.sqrt(1 + iteration)
+        self.step_size = min(1.2, self.step_size * math.exp(gain * (rate - ACCEPTANCE)))
+
+    def _adapt(self, latents: Tensor) -> None:
+        """Learn from draws, and put the chains at the first of them."""
+        found = self.target.adapt(latents)
+        assert found.gradient is not None
+        usable = (found.log_prob + found.gradient.sum(1)).isfinite().nonzero()[:, 0]
+        if len(usable) < 8:
+            raise FloatingPointError("the density or its gradient is not finite at most draws")
+        self.metric = Metric.fitted(found.z[usable], found.gradient[usable])
+        self.path = math.pi / 2 * float(self.metric.solve(found.z[usable]).std(0).max())
+        first = usable[torch.arange(self.count) % len(usable)]
+        self.state = State(
+            found.z[first], found.log_prob[first], found.gradient[first], (found.extras[0][first],)
+        )
 
 
-def relative_errors(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each column's standard errors of the mean and the sd, in sds, and its kurtosis."""
-    x = draws.double() - draws.double().mean((0, 1))
-    squares = x.square()
-    variance, chains = squares.mean((0, 1)), len(x)
-    of_mean = (x.mean(1).var(0) / chains / variance).sqrt()
-    of_sd = squares.mean(1).std(0) / chains**0.5 / (2 * variance)
-    return of_mean, of_sd, squares.square_().mean((0, 1)) / variance**2
+class GradientFreeChains:
+    """For a model whose gradient is cut. They need few latents, and start as the others do."""
+
+    words = "gradient-free chains"
+
+    def __init__(
+        self, density: Density, draws: Tensor, count: int, tick: Tick, rng: np.random.Generator
+    ) -> None:
+        self.density, self.tick, self.rng = density, tick, rng
+        self.kernel, self.step_size = CrankNicolson.around(draws.double(), 1.0), 1.0
+        found = self._target(draws, gradient=False)
+        best = found.log_prob.nan_to_num(-math.inf).argsort(descending=True)[:count]
+        self.state = State(found.z[best], found.log_prob[best])
+        if not self.state.log_prob.isfinite().all():
+            raise FloatingPointError("the density is not finite at most draws")
+
+    @property
+    def latents(self) -> Tensor:
+        """Where each chain is."""
+        return self.state.z
+
+    def warm_up(self) -> Iterator[None]:
+        """Fit the reference to each window's draws, until the chains have stopped climbing."""
+        for window in range(GRADIENT_FREE_WINDOWS):
+            before, points = self.state.log_prob.median(), []
+            for _ in range(16):
+                accepted = float(self._move().accepted.double().mean())
+                self.step_size = min(1.0, self.step_size * math.exp(accepted - 0.3))
+                points.append(self.state.z)
+                yield
+            # Stragglers far below the rest would hold the reference back.
+            log_prob = self.state.log_prob
+            near = log_prob > log_prob.median() - 10 - self.density.dim
+            best = int(log_prob.argmax())
+            self.state = self.state.where(near, State(self.state.z[best], log_prob[best]))
+            self.kernel = CrankNicolson.around(torch.cat([z[near] for z in points]).double(), 1.0)
+            if window >= 3 and near.all() and log_prob.median() < before + 1:
+                return
+
+    def draw(self) -> int:
+        """Move every chain once; none can diverge."""
+        self._move()
+        return 0
+
+    def _move(self) -> Transition:
+        kernel = replace(self.kernel, step=self.step_size)
+        self.state, transition = kernel.move(self._target, self.state, self.rng)
+        return transition
+
+    def _target(self, z: Tensor, *, gradient: bool) -> State:
+        self.tick()
+        return State(z, self.density.log_prob(z).double())
+
+
+Chains = HamiltonianChains | GradientFreeChains
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3} more" if names[3:] else "")

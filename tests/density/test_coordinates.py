@@ -4,14 +4,10 @@ import pytest
 import torch
 from torch.autograd.functional import jacobian
 
-from mlmcvi.density import (
-    Centring,
-    Density,
-    Noncentred,
-    PseudoObservations,
-    Recentred,
-    unconstrain,
-)
+from mlmcvi.density.inverse import unconstrain
+from mlmcvi.density.joint import Density
+from mlmcvi.density.noncentred import Noncentred, PseudoObservations
+from mlmcvi.density.recentred import Centring, Recentred
 from mlmcvi.program.matrices import CholeskyFactor, PositiveDefinite
 
 ONES = torch.ones(3).double()

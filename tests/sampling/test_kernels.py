@@ -10,15 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mlmcvi.sampling import (
-    CrankNicolson,
-    Hamiltonian,
-    Metric,
-    State,
-    chain_diagnostics,
-    relative_errors,
-)
-from mlmcvi.sampling.kernel import metropolis
+from mlmcvi.sampling.crank_nicolson import CrankNicolson
+from mlmcvi.sampling.diagnostics import chain_diagnostics, relative_errors
+from mlmcvi.sampling.hamiltonian import Hamiltonian
+from mlmcvi.sampling.kernel import State, metropolis
+from mlmcvi.sampling.metric import Metric
 from mlmcvi.smc.moves import Moves
 from mlmcvi.smc.problem import InverseProblem
 

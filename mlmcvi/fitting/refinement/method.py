@@ -11,15 +11,22 @@ from torch import Tensor
 from ...density import Density, unconstrain
 from ...errors import ModelError
 from ...levels import pinned_level
+from ...sampling import (
+    PATIENCE,
+    PEAKED,
+    Accuracy,
+    Chains,
+    GradientFreeChains,
+    HamiltonianChains,
+    accuracy,
+)
 from ..options import Options
 from ..outcome import Fitted, Rival
 from ..posterior import ChainPosterior, GaussianPosterior, Posterior
 from ..progress import Progress
 from ..trust import Findings, Verdict, other_modes, unstable_moments
 from .budget import Budget, budget_for
-from .chains import Chains, GradientFreeChains, HamiltonianChains
 from .levels import at_fine_level
-from .stopping import PATIENCE, PEAKED, Accuracy, accuracy
 
 STARTING_DRAWS = 256
 FEWEST_ITERATIONS = 96

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...density import Centring, Density, Noncentred, PseudoObservations, Recentred
-from ...program import NUMERICAL
-from ...sampling import State
-from ...tracing import Outlook, Replay
+from ..density import Centring, Density, Noncentred, PseudoObservations, Recentred
+from ..program import NUMERICAL
+from ..tracing import Outlook, Replay
+from .kernel import State
 
 Tick = Callable[[], None]
 """Called before each evaluation, to count it; it raises when time is up."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...density import Density, constrain
-from ...multilevel import pareto_k
-from ...sampling import relative_errors
+from ..density import Density, constrain
+from ..multilevel import pareto_k
+from .diagnostics import relative_errors
 
 MEAN_ERROR, SD_ERROR = 0.028, 0.03
 """The standard errors, in sds, that every latent's mean and sd must reach."""

@@ -1,0 +1,33 @@
+"""How far to trust the averages of many short chains, from how much the chains disagree.
+
+Chains are independent of each other, so the spread of their means is an honest standard error
+whatever their autocorrelation. No chain needs to be long.
+"""
+
+import torch
+from torch import Tensor
+
+
+def chain_diagnostics(draws: Tensor) -> dict[str, Tensor]:
+    """Return each column's ``mcse`` of the mean, ``ess`` and split ``r_hat``.
+
+    Args:
+        draws: ``[chain, draw, column]``. A constant column gets NaN for ``ess`` and ``r_hat``.
+    """
+    x = draws.double()
+    chains, half = len(x), x.shape[1] // 2
+    error = x.mean(1).var(0) / chains
+    halves = torch.cat([x[:, :half], x[:, x.shape[1] - half :]])
+    within = halves.var(1).mean(0)
+    r_hat = ((half - 1) / half + halves.mean(1).var(0) / within).sqrt()
+    return {"mcse": error.sqrt(), "ess": x.flatten(0, 1).var(0) / error, "r_hat": r_hat}
+
+
+def relative_errors(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each column's standard errors of the mean and the sd, in sds, and its kurtosis."""
+    x = draws.double() - draws.double().mean((0, 1))
+    squares = x.square()
+    variance, chains = squares.mean((0, 1)), len(x)
+    of_mean = (x.mean(1).var(0) / chains / variance).sqrt()
+    of_sd = squares.mean(1).std(0) / chains**0.5 / (2 * variance)
+    return of_mean, of_sd, squares.square_().mean((0, 1)) / variance**2
