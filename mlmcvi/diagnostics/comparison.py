@@ -17,7 +17,7 @@ from ..program import Call
 from ..progress import progress_bar
 from . import statistics
 from .report import Comparison
-from .statistics import UNKNOWN, Estimate
+from .statistics import UNKNOWN, Measurement
 from .trial import COLUMNS, Point, Trial
 from .truth import BLOCKS, Truth, has_other_objective
 from .workbench import workbench
@@ -225,13 +225,13 @@ def _report(
     runs: dict[str, list[list[Point]]],
     marks: list[int],
     trials: dict[str, Trial],
-    scaling: dict[str, list[Estimate]],
+    scaling: dict[str, list[Measurement]],
     sizes: list[int],
     notes: list[str],
 ) -> Comparison:
     import pandas as pd
 
-    def frame(rows: dict[Any, list[Estimate]], columns: Sequence[str], *index: str) -> Any:
+    def frame(rows: dict[Any, list[Measurement]], columns: Sequence[str], *index: str) -> Any:
         labels = [label for column in columns for label in (column, f"{column}_se")]
         data = [[*np.atleast_1d(np.array(k, object)), *np.ravel(v)] for k, v in rows.items()]
         return pd.DataFrame(data, columns=[*index, *labels]).set_index(list(index))

@@ -18,7 +18,7 @@ from ..generators import private_randomness, seed_everything
 from ..noise import mix
 from ..svi import SVI
 from . import statistics
-from .statistics import UNKNOWN, Estimate
+from .statistics import UNKNOWN, Measurement
 from .truth import Truth
 from .workbench import Workbench, is_foreign
 
@@ -44,10 +44,12 @@ _SET_UP_STEPS = 3
 class Point:
     """The measurements at one step of one fit."""
 
-    values: dict[str, Estimate] = field(default_factory=dict)
-    by_parameter: dict[str, Estimate] = field(default_factory=dict)
+    values: dict[str, Measurement] = field(default_factory=dict)
+    by_parameter: dict[str, Measurement] = field(default_factory=dict)
 
-    def set_costs(self, total: tuple[Estimate, Estimate], step: tuple[Estimate, Estimate]) -> None:
+    def set_costs(
+        self, total: tuple[Measurement, Measurement], step: tuple[Measurement, Measurement]
+    ) -> None:
         """Record ``(evaluations, seconds)`` so far, and for one step."""
         for name, so_far, each in zip(("evaluations", "seconds"), total, step, strict=True):
             self.values |= {name: so_far, f"step_{name}": each}
@@ -73,7 +75,7 @@ class Trial:
         self.problems: list[str] = []
         self.draws: list[list[int]] = []  # N_t, for each fit
 
-    def scaling(self, sizes: Sequence[int], replicates: int, seed: int) -> list[Estimate]:
+    def scaling(self, sizes: Sequence[int], replicates: int, seed: int) -> list[Measurement]:
         """Return the variance of a first step with each number of particles."""
         self._begin(seed)
         found = []
@@ -125,14 +127,14 @@ class Trial:
             self.problems.append(f"a fit failed before step {marks[len(points)]:,}: {cause}")
         for index, point in enumerate(points):
             late = max(index, 1)
-            total = [Estimate(x, math.nan) for x in spent[index]]
+            total = [Measurement(x, math.nan) for x in spent[index]]
             each = [UNKNOWN, UNKNOWN]
             if late < len(spent):
                 steps, pairs = (
                     marks[late] - marks[late - 1],
                     zip(*spent[late - 1 : late + 1], strict=True),
                 )
-                each = [Estimate((after - before) / steps, 0.0) for before, after in pairs]
+                each = [Measurement((after - before) / steps, 0.0) for before, after in pairs]
             point.set_costs((total[0], total[1]), (each[0], each[1]))
         return points + [Point() for _ in marks[len(points) :]]
 
@@ -195,7 +197,7 @@ class Trial:
             elbo, reference = self.truth.at(self.elbo, variance.value, mix(seed, 4), last)
             with torch.no_grad():
                 own = {name: float(metric(bench.guide)) for name, metric in self.metrics.items()}
-        point = Point({name: Estimate(value, math.nan) for name, value in own.items()})
+        point = Point({name: Measurement(value, math.nan) for name, value in own.items()})
         point.values |= {"variance": variance, "update_variance": statistics.variance(newest)}
         point.values["elbo"] = elbo
         if reference is not None:

@@ -10,7 +10,7 @@ from ..elbo import RQMCTraceELBO
 from ..generators import seed_everything
 from ..levels import at_level
 from . import statistics
-from .statistics import Estimate
+from .statistics import Measurement
 from .workbench import Workbench
 
 BLOCKS = 8  # independent parts of the reference, whose spread gives its own error
@@ -42,7 +42,7 @@ class Truth:
 
     def at(
         self, elbo: Any, variance: float, seed: int, finest: bool
-    ) -> tuple[Estimate, Tensor | None]:
+    ) -> tuple[Measurement, Tensor | None]:
         """Return the current ELBO, and `BLOCKS` gradients that are precise beside ``variance``.
 
         With ``finest`` they are as precise as the draws allow.

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mlmcvi.diagnostics import statistics
 from mlmcvi.diagnostics.report import with_error
-from mlmcvi.diagnostics.statistics import Estimate
+from mlmcvi.diagnostics.statistics import Measurement
 
 
 def repeat(measure, times=400):
@@ -31,20 +31,20 @@ def test_squared_error_leaves_out_the_noise_of_the_reference():
 
 
 def test_signal_to_noise_leaves_out_the_noise_of_the_reference():
-    noise = Estimate(4.0, 0.0)
+    noise = Measurement(4.0, 0.0)
     mean, spread, _ = repeat(lambda: statistics.signal_to_noise(2 * torch.randn(8, 10) + 2, noise))
     assert abs(mean - 10) < 4 * spread / 20 < 1.25
 
 
 def test_pooling_reports_the_larger_of_the_two_errors():
-    assert statistics.pool([Estimate(1, 0.1), Estimate(3, 0.1)]) == pytest.approx((2, 1))
-    assert statistics.pool([Estimate(2, 3), Estimate(2, 4)]) == pytest.approx((2, 2.5))
-    assert statistics.pool([Estimate(2, 3)]) == (2, 3)
+    assert statistics.pool([Measurement(1, 0.1), Measurement(3, 0.1)]) == pytest.approx((2, 1))
+    assert statistics.pool([Measurement(2, 3), Measurement(2, 4)]) == pytest.approx((2, 2.5))
+    assert statistics.pool([Measurement(2, 3)]) == (2, 3)
 
 
 @given(st.floats(-3, 0), st.floats(0.01, 100))
 def test_the_slope_of_a_power_law_is_its_exponent(power, scale):
-    found = statistics.slope([2, 8, 64], [Estimate(scale * n**power, 0.0) for n in (2, 8, 64)])
+    found = statistics.slope([2, 8, 64], [Measurement(scale * n**power, 0.0) for n in (2, 8, 64)])
     assert found.value == pytest.approx(power, abs=1e-9)
 
 

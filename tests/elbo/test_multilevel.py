@@ -206,3 +206,40 @@ def test_exact_gradients_pass_through_the_filter_unchanged(moves):
         _, gradient, state = rule.combine(theta, state, note, sums)
         assert gradient.item() == pytest.approx(now, abs=1e-9) and 0 < state[2] <= 1
         last = now
+
+
+def filtered(rule, state, surprise, moved=0.0):
+    """Take a step in which the gradient at both points is ``surprise`` from the carried one."""
+    theta = state[0]
+    _, _, note = rule.plan(theta, state, lambda *_: theta.new_tensor(moved))
+    sums = torch.cat([theta.new_zeros(1), state[1] + surprise]).expand(2, -1)
+    return rule.combine(theta, state, note, sums)[1:]
+
+
+def settled_filter():
+    rule, theta = Forgetting(), torch.zeros(2)
+    state = rule.start(theta, theta)
+    for step in range(200):
+        _, state = filtered(rule, state, torch.full((2,), (-1.0) ** step))
+    return rule, state
+
+
+def test_a_jump_in_one_coordinate_restarts_the_others_too():
+    rule, state = settled_filter()
+    gradient, _ = filtered(rule, state, torch.tensor([100.0, 1.0]))
+    torch.testing.assert_close(gradient - state[1], torch.tensor([100.0, 1.0]))
+
+
+def test_fewer_draws_count_for_less():
+    rule, state = settled_filter()
+    gains = [
+        filtered(rule, x, torch.ones(2))[0] - state[1] for x in (state, rule.resize(state, 0.25))
+    ]
+    torch.testing.assert_close(gains[1], gains[0] / 4, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize(("moved", "coupled"), [(1e-3, True), (2e-3, False)])
+def test_a_long_move_spends_both_evaluations_on_the_new_point(moved, coupled):
+    rule, state = settled_filter()
+    points, shared, _ = rule.plan(state[0] + 1, state, lambda *_: torch.tensor(moved))
+    assert shared == coupled and points[1].tolist() == [0.0 if coupled else 1.0] * 2

@@ -153,3 +153,17 @@ def test_a_version_1_file_still_continues_its_run():
     svi = make()
     svi.restore(Path(__file__).with_name("svi-v1.safetensors"))  # saved after 10 such steps
     assert svi.run(5, Y, progress=False).losses == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:A step was skipped")
+def test_the_count_of_skipped_steps_is_restored(tmp_path):
+    def make():
+        return SVI(normal_model, normal_guide, optim.Adam({}), RQMCTraceELBO(2))
+
+    svi = make()
+    for y in (Y, 1e30 * Y, 1e30 * Y):
+        svi.step(y)
+    svi.save(tmp_path / "run")
+    svi = make()
+    svi.restore(tmp_path / "run", Y)
+    assert (svi.steps, svi.skipped, svi.elbo.skipped) == (3, 2, 2)
