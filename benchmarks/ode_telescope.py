@@ -52,6 +52,7 @@ def seeds():
         for seed in range(5):
             svi = make_svi(None, 6, 5 * data + seed)
             rows.append([curve(svi, args)[0, 0] - best, svi.elbo.scheme.spent / STEPS])
+            print(f"data {data}, run {seed}: gap {rows[-1][0]:.3f}", flush=True)
     gaps, costs = np.array(rows).T
     print(f"{(gaps < TOLERANCE).sum()} of 20 arrive; the worst gap is {gaps.max():.3f}")
     print(f"a step costs {costs.min():.1f} to {costs.max():.1f}, where level l costs 2^l")
