@@ -26,7 +26,7 @@ _INVISIBLE = "[\ufeff\u200b]"
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     """Every cell as text, with rows numbered from 1.
 
     Attributes:
@@ -42,7 +42,7 @@ class Grid:
     sheet: str | None = None
 
 
-def read(path: Path, expected: Collection[str], encoding: str | None, sheet: str | None) -> Grid:
+def read(path: Path, expected: Collection[str], encoding: str | None, sheet: str | None) -> Cells:
     """Read a file as the kind that its suffix names; any other suffix is text."""
     suffix, raw = path.suffix.lower(), path.read_bytes()
     if sheet is not None and suffix not in _WORKBOOKS:
@@ -57,7 +57,7 @@ def read(path: Path, expected: Collection[str], encoding: str | None, sheet: str
         )
         names = np.array([list(map(str, frame.columns))], dtype=object)
         cells, stored = _shown(pd.DataFrame(np.vstack([names, frame.astype(object).to_numpy()])))
-        return Grid(cells, 1, stored=stored)
+        return Cells(cells, 1, stored=stored)
     return _from_text(path, _text(path, raw, encoding), expected)
 
 
@@ -85,7 +85,7 @@ def _load(path: Path, reader: Any, raw: bytes, **options: Any) -> Any:
 
 def _from_sheets(
     path: Path, sheets: dict[str, pd.DataFrame], expected: Collection[str], choice: str | None
-) -> Grid:
+) -> Cells:
     names = [name for name in sheets if choice is None or header.key(name) == header.key(choice)]
     if not names:
         raise UsageError(f"{path} has no sheet {choice!r}. It has {_listed(sheets)}.")
@@ -94,7 +94,7 @@ def _from_sheets(
         cells, stored = _shown(sheets[name])
         rows = cells.head(header.SAMPLE_ROWS).to_numpy().tolist()
         if number := header.find(rows, expected):
-            grids[name] = Grid(cells, number, stored=stored, sheet=name)
+            grids[name] = Cells(cells, number, stored=stored, sheet=name)
             found = set(map(header.key, expected)) & set(map(header.key, rows[number - 1]))
             fits[name] = len(found), bool(stored.notna().any(axis=None))
     if not grids:
@@ -151,7 +151,7 @@ def _text(path: Path, raw: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
 
 
-def _from_text(path: Path, text: str, expected: Collection[str]) -> Grid:
+def _from_text(path: Path, text: str, expected: Collection[str]) -> Cells:
     if not text.strip():
         raise UsageError(f"{path} is empty.")
     short = None
@@ -170,7 +170,7 @@ def _from_text(path: Path, text: str, expected: Collection[str]) -> Grid:
                 short = short or delimiter
         if number := header.find(rows, expected):
             cells = _split(path, text, delimiter, number, max(map(len, rows)))
-            return Grid(cells, number, delimiter)
+            return Cells(cells, number, delimiter)
     if short:
         raise UsageError(
             f"{path}, row 1: the header has one name fewer than the rows have cells. If the first "

@@ -43,7 +43,7 @@ def variance(gradients: Tensor) -> Measurement:
 
 
 def _distance_from_truth(point: Tensor, blocks: Tensor) -> Measurement:
-    """Measurement ``|point - E[block]|^2`` without bias, by removing the blocks' own noise."""
+    """Estimate ``|point - E[block]|^2`` without bias, by removing the blocks' own noise."""
     count = len(blocks)
     gaps = blocks - point
     products = gaps @ gaps.T

@@ -1,7 +1,6 @@
 """`Engine`: runs a program on the fastest backend that is right for it, and says why."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import MlmcviWarning, ReplayError
-from ..program import Call, Program, Survey, outer_handlers, revalidate
+from ..program import Call, Program, Survey, outer_handlers
 from ..tracing import SEALED, UNKNOWN, Outlook, Replay, Work, buffers_kept, count_work
-from .draws import Draws, chunks, filled, pieces_of
+from .draws import Draws, chunks, filled, pieces_of, shares_minibatch
 from .evaluation import Chunk, Evaluator, Untransformable, choose_batching
 from .movement import guide_movement
+from .status import Status
 from .step import AtPoints, FlatStep, Rule, StepInfo, TrainState, Update, step
 from .surveys import Surveys
 
 BACKENDS = ("auto", "loop", "vmap", "graph", "compiled")
-_VALIDATE_EVERY = 512  # steps, at most
+_NOVEL = 8  # steps in a row, each in a new state, after which none is expected to be replayed
 
 
 class Engine:
@@ -33,13 +32,13 @@ class Engine:
     """
 
     def __init__(self, program: Program, *, backend: str = "auto", landing: bool = False) -> None:
-        self.program, self.backend = program, backend
+        self.program = program
         self.surveys = Surveys(program, landing)
         self.attempt = self.surveys.attempt
         self.replay = Replay(backend, _loss_and_gradient)
         self._movements = Replay()
-        self._latest: tuple[Evaluator, Call, Any] | None = None  # and the recording, if any
-        self._warned: set[str] = set()
+        self.status = Status(backend, self.replay)
+        self._latest: tuple[Evaluator, Call] | None = None
 
     def advance(
         self,
@@ -65,9 +64,9 @@ class Engine:
         first = next(noise)
         survey.touched, survey.reached = set(), set()
         noise, recorded = itertools.chain([first], noise), None
-        if survey.no_vmap and self.backend != "auto":
+        if survey.no_vmap and self.status.backend != "auto":
             once = False  # so that a backend that cannot be had is reported at once
-        if once or (survey.in_plate and not alone) or self._why_not_replay(survey):
+        if once or (survey.in_plate and not alone) or self.status.why_not_replay(survey):
             self.replay.skip()
         else:
             width = draws.usual or draws.count if evaluator.batched else 1
@@ -89,8 +88,8 @@ class Engine:
         if after.buffers and info.summary.isfinite().all():
             for buffer, value in zip(state.buffers, after.buffers, strict=True):
                 buffer.copy_(value)
-        self._latest = evaluator, call, recorded
-        self._check(survey, call)
+        self._latest = evaluator, call
+        self.status.check(evaluator, call)
         return after, info
 
     def evaluate(
@@ -118,24 +117,15 @@ class Engine:
         It checks nothing, so it is only for steps between which no other code runs. It returns
         the sums, the summary, the gradient and the next flat state, as one list.
         """
-        if self._latest is None or (found := self.replay.latest) is None or found.seal is None:
+        found = self.replay.latest
+        if not (self._latest and found and found.latest) or found.seal is None:
             return None
-        survey, run, chunk = (
-            self._latest[0].survey,
-            found.run,
-            next(chunks(self._latest[0].survey, rule.groups, draws)),
-        )
-        assert found.latest is not None
+        survey, run = self._latest[0].survey, found.run
         sums, recorded, weights = found.latest[1][:3]
         if recorded.shape[1] != draws.count or survey.buffers or found.graph.reads_data:
             return None
-        noise, groups, count, device = (
-            survey.noise(draws.kind),
-            rule.groups,
-            draws.count,
-            sums.device,
-        )
-        shared = chunk.common is not None
+        noise, groups, count = survey.noise(draws.kind), rule.groups, draws.count
+        shared, device = shares_minibatch(survey, groups, draws), sums.device
 
         def again(seed: int, state: list[Tensor]) -> Any:
             self.replay.count(1, bare=True)
@@ -184,27 +174,27 @@ class Engine:
         self, survey: Survey, call: Call, alone: bool = False, landing: bool = True
     ) -> Evaluator:
         """Return the way to run the user's code: under vmap, if that has been shown to be right."""
-        batched = (not alone or self.backend == "vmap") and self.batches(survey, call)
+        batched = (not alone or self.status.backend == "vmap") and self.batches(survey, call)
         return Evaluator(survey, batched, batched, alone, landing)
 
     def batches(self, survey: Survey, call: Call) -> bool:
         """Tell whether several draws run under vmap. The first call makes the trial."""
-        if self.backend != "loop" and survey.in_plate is None and not survey.borrowed:
+        if self.status.backend != "loop" and survey.in_plate is None and not survey.borrowed:
             with torch.inference_mode(False):
                 choose_batching(survey, call)
-        return self.backend != "loop" and not survey.no_vmap
+        return self.status.backend != "loop" and not survey.no_vmap
 
     def records(self, survey: Survey) -> bool:
         """Tell whether steps can be recorded, as far as is known."""
-        return not (self._why_not_replay(survey) or self.replay.refusal or self.replay.novel > 8)
+        return not (
+            self.status.why_not_replay(survey) or self.replay.refusal or self.replay.novel > _NOVEL
+        )
 
     def work(self, survey: Survey, call: Call) -> Work:
         """Count the work of one draw's loss and gradient."""
         if survey.work is None:
-            points, row = (
-                survey.parameters.read()[None],
-                survey.probe_rows[0].to(survey.parameters.device),
-            )
+            points = survey.parameters.read()[None]
+            row = survey.probe_rows[0].to(points.device)
             chunk = Chunk(row.clone()[None, None], points.new_ones(1), row)
             with buffers_kept(self.program.model, self.program.guide):
                 survey.work = count_work(
@@ -215,59 +205,24 @@ class Engine:
     def audit(self) -> None:
         """Compare the latest step, if it was replayed, with the program itself."""
         self.replay.audit()
-        self._report_doubt()
+        self.status.report_doubt()
 
     def explain(self) -> str:
         """Say which backend ran the latest step, and why not a faster one."""
         if self._latest is None:
             return ""
-        evaluator, call, recorded = self._latest
-        if not recorded and evaluator.survey.parameters.current():
+        evaluator, call = self._latest
+        if not self.replay.latest and evaluator.survey.parameters.current():
             self.attempt(call, lambda survey: self.batches(survey, call), True)
-        name, reason = self._status()
+        name, reason = self.status.describe(evaluator)
         return f"Backend: {name}." + (f" Not faster, because {reason}." if reason else "")
-
-    def _status(self) -> tuple[str, str | None]:
-        assert self._latest is not None
-        evaluator, _, recorded = self._latest
-        survey, name = evaluator.survey, self.replay.backend
-        if not recorded:
-            looped = self.backend == "loop" or (survey.no_vmap and not survey.borrowed)
-            name = "vmap" if evaluator.batched else "loop" if looped else "eager"
-        if survey.in_plate and not (recorded or evaluator.alone):
-            name = "plate"
-        if recorded and survey.no_vmap and not evaluator.alone:
-            return name, f"{survey.no_vmap}, so each draw is replayed alone"
-        if name == self.backend != "compiled":
-            return name, f"backend={name!r} was asked for"
-        if recorded:
-            return name, self.replay.reason
-        return name, survey.no_vmap or self._why_not_replay(survey) or self.replay.reason
-
-    def _why_not_replay(self, survey: Survey) -> str | None:
-        if self.backend in ("loop", "vmap"):
-            return f"backend={self.backend!r} was asked for"
-        if survey.stateful and self.backend == "auto" and not survey.no_replay:
-            return f"the program changes Python state as it runs ({survey.stateful})"
-        return survey.no_replay
 
     def _find(self, flat: FlatStep, inputs: list[Tensor], outlook: Outlook) -> Any:
         survey, call, handlers = flat.evaluator.survey, flat.call, tuple(outer_handlers())
-        key: Any = (
-            flat.evaluator,
-            flat.rule,
-            flat.update,
-            inputs[1].shape,
-            call.key(flat.sealed),
-            handlers,
-        )
-        roots = (
-            survey.program.model,
-            survey.program.guide,
-            *call.others,
-            *handlers,
-            call.tensors[: len(call.tensors) * flat.sealed],
-        )
+        how = flat.evaluator, flat.rule, flat.update, inputs[1].shape
+        key: Any = how, call.key(flat.sealed), handlers
+        roots = [survey.program.model, survey.program.guide, *call.others, *handlers]
+        roots += call.tensors if flat.sealed else []  # the key holds their ids
         if any(x.requires_grad for x in call.tensors):
             survey.no_replay = "an argument requires a gradient"
             return None
@@ -281,42 +236,6 @@ class Engine:
                 raise
             survey.no_replay = str(error)
             return None
-
-    def _check(self, survey: Survey, call: Call) -> None:
-        """Warn of a failed audit, of a named backend that cannot be had, and of invalid values."""
-        self._report_doubt()
-        steps = self.replay.calls
-        due = steps >= 32 and (steps % _VALIDATE_EVERY == 0 or steps & (steps - 1) == 0)
-        if due and not survey.stateful and (problem := revalidate(survey.program, call, steps)):
-            self._warn(f"Pyro's validation would stop this fit. {problem}")
-        if self.backend in ("auto", "loop"):
-            return
-        found = self.replay.latest
-        failure = found.no_compiling if found else survey.no_replay or self.replay.refusal
-        if failure or (self.backend == "vmap" and survey.no_vmap):
-            reason = survey.no_vmap or failure
-            self._warn(f"backend={self.backend!r} runs on {self._status()[0]}: {reason}.")
-        elif found and found.doubt:
-            self._warn(f"backend={self.backend!r} is unsafe: {found.doubt}, which a replay skips.")
-
-    def _report_doubt(self) -> None:
-        count, self.replay.in_doubt = self.replay.in_doubt, 0
-        if not count:
-            return
-        last = self.replay.calls - (self.replay.latest is None)
-        message = (
-            "The program's result changed though nothing that could be guarded did, so some of "
-            f"its steps {max(1, last - count + 1):,} to {last:,} replayed an outdated recording. "
-            'Later steps do not. Pass what changes as a tensor argument, or use backend="vmap".'
-        )
-        if self.backend != "auto":
-            raise ReplayError(message)
-        warnings.warn(message, MlmcviWarning, stacklevel=2)
-
-    def _warn(self, message: str) -> None:
-        if (kind := message[:60]) not in self._warned:
-            self._warned.add(kind)
-            warnings.warn(message, MlmcviWarning, stacklevel=2)
 
 
 def _loss_and_gradient(results: Sequence[Tensor]) -> list[Tensor]:

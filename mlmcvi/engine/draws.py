@@ -26,11 +26,18 @@ class Draws:
 def chunks(survey: Survey, groups: int, draws: Draws) -> Iterator[Chunk]:
     """Yield a step's noise in chunks that bound its memory."""
     size, like = max(1, survey.chunk // groups), survey.parameters
-    shared = survey.layout.subsets and (survey.program.one_minibatch or groups * draws.count == 1)
+    shared = shares_minibatch(survey, groups, draws)
     for bits in survey.noise(draws.kind).chunks(draws.seed, groups, draws.count, size, draws.again):
         bits = bits.to(like.device)
         weights = filled(bits.shape[1:2], 1 / draws.count, like.dtype, like.device)
         yield Chunk(bits, weights, bits[0, 0] if shared else None)
+
+
+def shares_minibatch(survey: Survey, groups: int, draws: Draws) -> bool:
+    """Tell whether the program subsamples, and all of a step's draws see the same rows."""
+    return bool(survey.layout.subsets) and (
+        survey.program.one_minibatch or groups * draws.count == 1
+    )
 
 
 def pieces_of(chunk: Chunk, width: int) -> list[Chunk]:

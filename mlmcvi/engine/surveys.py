@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from ..errors import ModelError
 from ..program import (
     Call,
-    Layout,
     NewNoise,
     NewParameters,
+    NoiseLayout,
     Parameters,
     Program,
     Stale,
@@ -89,7 +89,7 @@ class Surveys:
         reason = "this program and these shapes of arguments have been rare"
         self._lent[call.outline] = replace(
             found,
-            layout=Layout(),
+            layout=NoiseLayout(),
             borrowed=True,
             no_vmap=reason,
             no_replay=reason,

@@ -11,7 +11,7 @@ from .randomized import Randomized
 _LEAST_SHARE = 0.01  # of the cost, for any level in use: it bounds the weights if D is too low
 
 
-class Design(NamedTuple):
+class Subsequence(NamedTuple):
     """A subsequence of levels with its probabilities, and what one draw from it comes to."""
 
     levels: tuple[int, ...]
@@ -27,7 +27,7 @@ class Design(NamedTuple):
 
 def design(
     kind: type[Randomized], hierarchy: Hierarchy, distances: np.ndarray, levels: Sequence[int]
-) -> Design:
+) -> Subsequence:
     """Return the best probabilities for ``levels``, given `Randomized.second_moment`'s matrix."""
     first = coarsest(hierarchy)
     rows = [0, *(level - first + 1 for level in levels)]
@@ -38,12 +38,12 @@ def design(
     probs /= probs.sum()
     # No unbiased estimate beats the finest level itself, whatever noisy distances suggest.
     moment = max(kind.moment(chosen, probs), float(chosen[0, -1]))
-    return Design(tuple(levels), tuple(probs.tolist()), float(probs @ costs), moment)
+    return Subsequence(tuple(levels), tuple(probs.tolist()), float(probs @ costs), moment)
 
 
 def best_design(
     kind: type[Randomized], hierarchy: Hierarchy, distances: np.ndarray, usable: Sequence[int]
-) -> Design:
+) -> Subsequence:
     """Search the subsequences of ``usable`` that keep its last level, for the least work.
 
     One greedy search starts from the finest level alone, and another from all levels. Each adds
@@ -51,14 +51,16 @@ def best_design(
     """
     *optional, finest = usable
 
-    def make(levels: Iterable[int]) -> Design:
+    def make(levels: Iterable[int]) -> Subsequence:
         return design(kind, hierarchy, distances, [*sorted(levels), finest])
 
     found = [_descend(make, make(start), optional) for start in ([], optional)]
     return min(found, key=lambda item: (item.work, len(item.levels)))
 
 
-def _descend(make: Callable[[Iterable[int]], Design], best: Design, optional: list[int]) -> Design:
+def _descend(
+    make: Callable[[Iterable[int]], Subsequence], best: Subsequence, optional: list[int]
+) -> Subsequence:
     while True:
         trials = [make(set(best.levels[:-1]) ^ {level}) for level in optional]
         trial = min(trials, key=lambda item: item.work, default=best)

@@ -3,7 +3,7 @@
 from .arguments import Arguments
 from .conditioning import has_size_of, log_density_at, run_at
 from .likelihood import Pointwise
-from .plan import Plan, plan_for
+from .plan import Redrawing, plan_for
 from .plates import row_sites
 from .reach import differences, indexed_axes, moved_at
 from .simulation import simulate
@@ -11,8 +11,8 @@ from .sites import counted, latents, loops, observations, stacked
 
 __all__ = [
     "Arguments",
-    "Plan",
     "Pointwise",
+    "Redrawing",
     "counted",
     "differences",
     "has_size_of",

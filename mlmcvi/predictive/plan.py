@@ -18,7 +18,7 @@ from .sites import latents, loops, observations
 
 
 @dataclass
-class Plan:
+class Redrawing:
     """The latents to ``redraw``, those to resize ``by_position``, and what to warn of."""
 
     redraw: set[str] = field(default_factory=set)
@@ -26,13 +26,13 @@ class Plan:
     doubts: list[str] = field(default_factory=list)
 
 
-def plan_for(fitted: Arguments, new: Arguments, example: Run, extend: Collection[str]) -> Plan:
-    """Plan a prediction on ``new``, given a run on the ``fitted`` arguments.
+def plan_for(fitted: Arguments, new: Arguments, example: Run, extend: Collection[str]) -> Redrawing:
+    """Redrawing a prediction on ``new``, given a run on the ``fitted`` arguments.
 
     Raises:
         ModelError: A latent belongs to the fitted rows, but lies in no plate of theirs.
     """
-    changes, plan = _without_placeholders(changes_between(fitted, new), example), Plan()
+    changes, plan = _without_placeholders(changes_between(fitted, new), example), Redrawing()
     free = [name for name in latents(example) if name not in extend]
     plates = {name: plate_names(example.sites[name]) for name in free}
     changed = [change for change in changes if not change.same]
@@ -94,7 +94,9 @@ def _in_order(names: list[str], chosen: Collection[str]) -> list[str]:
     return [name for name in names if name in chosen]
 
 
-def _choices(members: Members, sites: list[str], free: list[str], plan: Plan, fits: bool) -> str:
+def _choices(
+    members: Members, sites: list[str], free: list[str], plan: Redrawing, fits: bool
+) -> str:
     fresh = _in_order(free, plan.redraw | set(sites))
     others = _in_order(free, plan.redraw - set(sites))
     if members is Members.BY_POSITION:

@@ -6,7 +6,7 @@ from .call import Call
 from .checks import blame
 from .draw import Draw, Program
 from .enumeration import given_the_rest
-from .feed import Feed, Layout, NewNoise, Stale
+from .feed import Feed, NewNoise, NoiseLayout, Stale
 from .landing import landed
 from .mapper import MAX_CHUNK, NUMERICAL, Mapper, chunk_for
 from .parameters import Parameters
@@ -45,12 +45,12 @@ __all__ = [
     "Chooser",
     "Draw",
     "Feed",
-    "Layout",
     "Mapper",
     "Message",
     "Minibatches",
     "NewNoise",
     "NewParameters",
+    "NoiseLayout",
     "Pair",
     "ParameterScope",
     "Parameters",

@@ -33,7 +33,7 @@ class NewNoise(Stale):
 
 
 @dataclass
-class Layout:
+class NoiseLayout:
     """Which columns of a row of noise serve which sampler.
 
     Blocks are keyed by site, because a discrete branch shifts positions. The last two columns seed
@@ -71,7 +71,7 @@ class Feed(TorchFunctionMode):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: NoiseLayout,
         row: Tensor,
         seed: int | None = None,
         *,
@@ -82,7 +82,7 @@ class Feed(TorchFunctionMode):
         super().__init__()
         self.layout, self.row, self.seed, self.batched = layout, row, seed, batched
         self._common, self._alone = row if common is None else common, alone
-        self.found = Layout()
+        self.found = NoiseLayout()
         self._site: str | None = None
         self._counts: dict[str | None, int] = {}
         self._cache: dict[tuple[str, torch.dtype], Tensor] = {}

@@ -18,7 +18,7 @@ from ..tracing import Watch, Work, ancestors, buffers_kept, leaves_of, sparse_le
 from .call import Call
 from .checks import GivenIndices, blame, check_densities, check_match
 from .draw import Draw, Program
-from .feed import Feed, Key, Layout, Stale, row_seed
+from .feed import Feed, Key, NoiseLayout, Stale, row_seed
 from .landing import landed
 from .parameters import Parameters
 from .sites import nesting_of, plate_depth, run_pair
@@ -49,7 +49,7 @@ class Survey:
 
     program: Program
     parameters: Parameters
-    layout: Layout
+    layout: NoiseLayout
     known: set[str]  # every pyro.param name, trainable or not
     unseen: Tensor  # flat indices of the parameters that move no smooth draw of the guide
     scored: bool  # whether any site needs a score term
@@ -171,7 +171,9 @@ def _persist(attempt: Callable[[int], T]) -> T:
 
 
 def _draw(program: Program, seed: int, everywhere: bool = False) -> Draw:
-    return Draw(program, Feed(Layout(outside_sites=everywhere), torch.empty(0), seed, alone=True))
+    return Draw(
+        program, Feed(NoiseLayout(outside_sites=everywhere), torch.empty(0), seed, alone=True)
+    )
 
 
 def _prepare(program: Program, call: Call, validate: bool) -> Program:

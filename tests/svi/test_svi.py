@@ -54,7 +54,7 @@ def assert_iterates_of_pyro(name, backend, monkeypatch):
     svi = SVI(case.model, case.guide, OPTIMISERS[name](), MLMCTraceELBO(4, seed=0, backend=backend))
     losses = svi.run(7, *case.args, progress=False).losses
     with monkeypatch.context() as eagerly:  # spares a second recording
-        eagerly.setattr(svi.elbo._engines[0], "backend", "vmap")
+        eagerly.setattr(svi.elbo._engines[0].status, "backend", "vmap")
         losses += [svi.step(*case.args) for _ in range(2)]
     losses += svi.run(7, *case.args, progress=False).losses
     torch.testing.assert_close((losses, flat_parameters()), expected, rtol=1e-9, atol=1e-9)

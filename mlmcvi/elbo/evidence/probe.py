@@ -16,7 +16,18 @@ from torch import Tensor
 from ...errors import ModelError
 from ...generators import private_randomness, seed_everything
 from ...noise import Noise
-from ...program import Call, Feed, Layout, Message, Rows, Run, Survey, innermost, landed, unobserved
+from ...program import (
+    Call,
+    Feed,
+    Message,
+    NoiseLayout,
+    Rows,
+    Run,
+    Survey,
+    innermost,
+    landed,
+    unobserved,
+)
 from ...tracing import ancestors, leaves_of
 from .weights import (
     GivenRowsDraw,
@@ -56,7 +67,9 @@ class _Probe:
 
     def _draw(self, seed: int, **options: Any) -> GivenRowsDraw:
         seed_everything(seed)
-        return GivenRowsDraw(self.survey.program, Feed(Layout(), torch.empty(0), seed), **options)
+        return GivenRowsDraw(
+            self.survey.program, Feed(NoiseLayout(), torch.empty(0), seed), **options
+        )
 
     def _constant(self, site: Message, side: int, read: Callable[[Message], Tensor]) -> bool:
         others = [run[side].sites.get(site["name"]) for run in self.runs]
@@ -192,7 +205,7 @@ class _Probe:
             in_guide |= _leaves([x for s in scored(guide) for x in (s["value"], unscaled(s))])
         # The landed densities have lost their parameters, so look at a plain guide too.
         plain = GivenRowsDraw(
-            replace(self.survey.program, landing=()), Feed(Layout(), torch.empty(0), 0)
+            replace(self.survey.program, landing=()), Feed(NoiseLayout(), torch.empty(0), 0)
         )
         in_guide |= _leaves([unscaled(site) for site in scored(plain.pair(self.call)[1])])
         found.guide_only = [x in in_guide - in_model for x in self.survey.parameters.ids]

@@ -166,7 +166,7 @@ class Fit:
         with problem.reading(seed):
             example = self._posterior.example()
             draws = predictive.latents(example, self._posterior.draw(size))
-            grown, plan = summary.select(draws, extend, "latent site"), predictive.Plan()
+            grown, plan = summary.select(draws, extend, "latent site"), predictive.Redrawing()
             if redraw is not None:
                 plan.redraw = set(summary.select(draws, redraw, "latent site")) - set(grown)
             elif new is not fitted:
