@@ -125,7 +125,7 @@ def workbench(model: Model, guide: Model, call: Call, seed: int) -> Iterator[Wor
         for leaf in parameters.leaves:
             stack.callback(setattr, leaf, "grad", leaf.grad)
         start = parameters.read()
-        stack.enter_context(parameters.swapped(start))
+        stack.enter_context(parameters.swapped(start.clone()))
         bench = Workbench(model, guide, call, parameters, start, rewind_buffers, shared)
         bench.rewind()
         yield bench

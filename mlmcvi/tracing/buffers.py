@@ -75,7 +75,8 @@ def buffers_kept(*programs: Any) -> Iterator[Callable[[], list[Tensor]]]:
             saved[id(buffer)] = buffer, buffer.detach().clone()
 
     def undo() -> list[Tensor]:
-        changed = [buffer for buffer, value in saved.values() if _set(buffer, value)]
+        # Through .data, so that a backward pass which has saved the buffer can still run.
+        changed = [buffer for buffer, value in saved.values() if _set(buffer.data, value)]
         parts = [x for x in buffers.modules if getattr(x, "track_running_stats", False)]
         changed += [buffer for part in parts for buffer in part.buffers(recurse=False)]
         return list({id(x): x for x in changed if x.layout == torch.strided}.values())

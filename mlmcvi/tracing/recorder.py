@@ -194,5 +194,6 @@ class _ReadMarker(TorchFunctionMode):
         elif name in self._BUILDERS:
             read = tensors_of([arg for arg in args if isinstance(arg, list | tuple)])
         for tensor in read:
+            tensor.detach().sum().item()  # under vmap, this raises an error that explains itself
             torch.equal(tensor, tensor)
         return func(*args, **(kwargs or {}))

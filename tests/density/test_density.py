@@ -211,13 +211,13 @@ def test_a_random_density_is_refused():
 
 
 def test_replayed_gradients_serve_fewer_rows_and_are_audited():
-    centre = np.zeros(300)  # so long that a change at its end is out of sight
+    centre = np.zeros(300)  # between audits, nothing watches it
 
     def model():
         pyro.sample("x", dist.Normal(float(centre[-1]), 2.0))
 
     gradients = Gradients(Density(model))
-    for rows in [8] * 20 + [5, 3]:
+    for rows in [8] * 26 + [5, 3]:
         z = torch.randn(rows, 1)
         torch.testing.assert_close(gradients(z)[1], -z / 4)
     assert gradients.replay.replays == 6 and gradients.audit()

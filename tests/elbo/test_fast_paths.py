@@ -12,6 +12,7 @@ from pyro.ops.special import safe_log
 from torch import nn
 
 from mlmcvi import MCTraceELBO, MLMCTraceELBO, RQMCTraceELBO
+from mlmcvi.elbo.allocation import Allocation
 from tests.pyro_programs import Case
 from tests.support import loss_and_gradient, normal_guide, replicates, same_mean
 
@@ -206,7 +207,7 @@ def test_the_defaults_draws_share_a_minibatch_and_the_network_that_reads_it():
             pyro.sample("y", dist.Normal(z, 1.0), obs=X[rows, 0, 0])
 
     elbo = MLMCTraceELBO(backend="vmap", seed=0)
-    elbo._allocation.phase, elbo._allocation.draws = "floor", 8
+    elbo._allocation = Allocation("floor", 8, means=[True, False])
     elbo.loss_and_grads(model, normal_guide)
     seen.clear()
     elbo.loss_and_grads(model, normal_guide)
