@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -7,6 +8,8 @@ import pyro
 import pytest
 import torch
 from hypothesis import settings
+
+from mlmcvi import MlmcviWarning
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -27,3 +30,9 @@ def data_dir():
     if not Path(DATA).is_dir():
         pytest.skip("set MLMCVI_DATA to the folder of public data sets")
     return DATA
+
+
+@pytest.fixture
+def no_other_warnings():
+    """Fail on any of our warnings that the test neither expects nor filters with a mark."""
+    warnings.filterwarnings("error", category=MlmcviWarning, append=True)

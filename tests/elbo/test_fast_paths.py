@@ -16,7 +16,7 @@ from mlmcvi.elbo.allocation import Allocation
 from tests.pyro_programs import Case
 from tests.support import loss_and_gradient, normal_guide, replicates, same_mean
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 X = torch.randn(6, 3, 2, generator=torch.Generator().manual_seed(0))
 LENGTHS = torch.tensor([1, 3, 2, 1, 2, 3])
 

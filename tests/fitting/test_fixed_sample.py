@@ -16,7 +16,7 @@ from mlmcvi.fitting.families import sample as samples
 from tests.fitting.models import exact_regression, moments, only, regression, regression_data
 from tests.pyro_programs import CASES
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

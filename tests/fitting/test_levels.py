@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal
 from mlmcvi import MlmcviWarning, ModelError, at_level, current_level, fit, load, odeint
 from tests.ode.fields import robertson
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 
 
 def biased(default, shift, stretch=lambda level: 0.0):

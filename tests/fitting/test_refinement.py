@@ -18,7 +18,7 @@ from mlmcvi.fitting.refinement import budget
 from mlmcvi.sampling import chains, stopping
 from tests.fitting.models import moments, only, regression, regression_data
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 SKEWED = only(dist.Gamma(1.0, 1.0))
 
 

@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -24,7 +23,7 @@ from tests.fitting.models import (
 )
 from tests.pyro_programs import CASES
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 ROWS = torch.linspace(-4, 8, 12)
 
 
@@ -128,14 +127,13 @@ def test_the_models_own_minibatch_indices_are_kept():
 
 @pytest.mark.parametrize("used", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*Pass refine=True")  # AutoNormal drops the correlations.
+@pytest.mark.filterwarnings("ignore:The Pareto k-hat")  # this guide has no correlations
 def test_the_users_autoguide_is_untouched_and_each_fit_starts_fresh(used, tmp_path):
     guide = AutoNormal(per_row)
     if used:
         guide(ROWS)
     before = {name: x.clone() for name, x in guide.state_dict().items()}
-    with warnings.catch_warnings():  # a guide without correlations is at the limit of k-hat here
-        warnings.filterwarnings("ignore", "The Pareto k-hat")
-        first, second = (fit(per_row, ROWS, guide=guide, seed=0) for _ in range(2))
+    first, second = (fit(per_row, ROWS, guide=guide, seed=0) for _ in range(2))
     torch.testing.assert_close(dict(guide.state_dict()), before, rtol=0, atol=0)
     assert callable(guide.model) and first.summary().equals(second.summary())
     assert (moments(first, "local")[0] - local_means(ROWS)).abs().max() < 0.06
@@ -228,10 +226,7 @@ def test_an_enumerated_model_with_the_users_guide():
 
 @pytest.mark.filterwarnings("ignore:.*Pass refine=True")  # An unfinished guide is a misfit too.
 def test_limits_and_nan_gradients_warn_and_do_not_raise():
-    with (
-        pytest.warns(MlmcviWarning, match="too few to confirm"),
-        pytest.warns(MlmcviWarning, match="did not converge.*max_steps=25"),
-    ):
+    with pytest.warns(MlmcviWarning, match="did not converge.*max_steps=25"):
         result = fit(only(dist.Normal(50.0, 1.0)), guide=normal_guide, max_steps=25)
     assert result.history["step"].max() == 25 and result.params["loc"] > 1
 

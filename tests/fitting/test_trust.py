@@ -15,7 +15,7 @@ from mlmcvi import MlmcviWarning, fit
 from mlmcvi.fitting.trust import marginals
 from tests.fitting.models import moments, only
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 Normal = dist.Normal
 
 

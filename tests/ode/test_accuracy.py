@@ -11,7 +11,7 @@ from mlmcvi.levels import error_control
 from tests.ode import fields
 from tests.ode.support import tensor
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 STIFF = "is stiff and needs method='implicit'"
 
 

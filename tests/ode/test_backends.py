@@ -18,7 +18,7 @@ from tests.ode import fields
 from tests.ode.support import LOOPS, draws, needs_cc, with_gradients
 
 TIMES = torch.tensor([0.0, 0.3, 0.45, 1.0], dtype=torch.float64)
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 
 
 def solver(make, backend, **options):

@@ -11,7 +11,7 @@ from mlmcvi.levels import error_control
 from tests.ode import fields
 from tests.ode.support import LOOPS, draws, needs_cc, tensor, with_gradients
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 RATES = tensor(0.04, 3e7, 1e4)
 
 

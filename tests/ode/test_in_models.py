@@ -11,7 +11,7 @@ from mlmcvi import RQMCTraceELBO, odeint
 
 TIMES = torch.tensor([0.0, 0.4, 1.0])
 Y = torch.tensor([[1.0, 0.5], [0.7, 0.6], [0.4, 0.5]])
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 
 
 class Hybrid(PyroModule):

@@ -7,7 +7,7 @@ from torch.func import vmap
 from mlmcvi import ModelError, odeint
 from tests.ode.support import LOOPS, draws, needs_cc, tensor, with_gradients
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 TIMES = tensor(0.0, 0.2, 0.5)
 
 

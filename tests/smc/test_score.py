@@ -24,7 +24,7 @@ from tests.smc.problems import (
     scalar_score,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::mlmcvi.MlmcviWarning")
+pytestmark = pytest.mark.usefixtures("no_other_warnings")
 
 
 def test_the_toy_problem():
