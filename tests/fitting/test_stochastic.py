@@ -248,5 +248,5 @@ def test_every_awkward_program_improves_and_reports_its_elbo(name):
         [Trace_ELBO().loss(result.model, result.guide, *case.args) for _ in range(60)]
     )
     assert abs(losses.mean() + result.elbo) < 4 * losses.std() / 60**0.5 + 0.01
-    assert result.elbo > -Trace_ELBO(60).loss(case.model, case.guide, *case.args)
+    assert result.elbo > -RQMCTraceELBO(256).loss(case.model, case.guide, *case.args)
     assert not result.summary().isna().any().any()

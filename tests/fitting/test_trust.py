@@ -185,7 +185,7 @@ def test_a_pyro_guide_in_units_far_from_one(loc, sd):
             pyro.sample("y", Normal(m, s), obs=y)
 
     mean, found = moments(fit(model, guide=AutoNormal(model)), "m")
-    assert abs(mean - y.mean()) < 0.1 * found and found == pytest.approx(y.std() / 10, rel=0.1)
+    assert abs(mean - y.mean()) < 0.1 * found and abs(found / (y.std() / 10) - 1) < 0.1
 
 
 def test_a_guide_outside_the_models_support_is_named():

@@ -139,6 +139,8 @@ class Schedule:
         average: Values = {}
         while len(losses) < count:
             if limit := self.progress.limit:
+                if len(losses) > max(WINDOW, count / 4):  # Enough of an average to be worth having.
+                    self._best = self._best | average
                 raise _Stop(f"{self._moving} when {limit}")
             left = self.progress.max_steps - self.progress.steps
             history = self._stride(min(count - len(losses), left, self._stride_length()))
