@@ -26,7 +26,7 @@ def test_the_toy_maximiser_from_far_away(capsys):
 
 @pytest.mark.slow
 def test_the_elliptic_maximiser_is_free_of_mesh_bias():
-    result = maximize_marginal(elliptic_1d.model, ELLIPTIC_Y, steps=300, **QUIET)
+    result = maximize_marginal(elliptic_1d.model, ELLIPTIC_Y, steps=300, progress=False, seed=2)
     found, truth = float(result.params["precision"]), ELLIPTIC["maximiser_exact"]
     assert result.converged
     assert found == pytest.approx(truth, rel=0.002)

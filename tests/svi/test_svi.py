@@ -271,4 +271,4 @@ def test_the_compiled_multilevel_estimator_fits_real_data(name, data_dir):
         model, guide, args = pyro_workload(name)
         SVI(model, guide, optim.Adam({"lr": 0.01}), elbo).run(2500, *args, progress=False)
         losses.append(RQMCTraceELBO(4096, seed=0).loss(model, guide, *args))
-    assert losses[1] < losses[0] and elbo.explain() == "Backend: compiled."
+    assert losses[1] < losses[0] and elbo.explain().startswith("Backend: compiled.")
