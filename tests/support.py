@@ -98,3 +98,25 @@ def normalised_regression():
             pyro.sample("y", dist.Normal(net(x)[:, 0], 0.1), obs=y)
 
     return net, model, (x, (x[:, 0] - 50) / 10)
+
+
+COUNTS = torch.arange(40.0) % 5
+
+
+def counts_model(y):
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Poisson(pyro.sample("z", dist.Normal(0.0, 1.0)).exp()), obs=y)
+
+
+def counts_gap(guide):
+    """Return how far an AutoNormal is from its best ELBO on `COUNTS`, which has a closed form."""
+
+    def loss(m, s):
+        return ((m + s**2 / 2).exp() - COUNTS * m + (m**2 + s**2) / 2 - s.log()).sum()
+
+    m, s = guide.locs.z.detach().double(), guide.scales.z.detach().double()
+    found = loss(m, s)
+    for _ in range(200):
+        rate = (m + s**2 / 2).exp()
+        m, s = m + 0.5 * (COUNTS - rate - m) / (1 + rate), (1 + rate).rsqrt()
+    return found - loss(m, s)

@@ -38,9 +38,7 @@ class Estimate:
     draws: int
     problem: str | None = None  # says what was not finite; the gradient must then not be used
     stepped: TrainState | None = None  # where the context's optimiser leads, if it was applied
-    reached: Collection[int] | None = (
-        None  # ids of the leaves with a gradient; by default, all used
-    )
+    reached: Collection[int] | None = None  # ids of the leaves with a gradient; None: all used
 
 
 class Estimator(ELBO):
@@ -192,11 +190,9 @@ class Estimator(ELBO):
             particle_dim=-1 if self.vectorize_particles else None,
         )
         engine = Engine(program, backend=self.backend, landing=self.stick_the_landing)
+        cores = _core(model), _core(guide)
         for earlier in self._engines:
-            if (_core(earlier.program.model), _core(earlier.program.guide)) == (
-                _core(model),
-                _core(guide),
-            ):
+            if (_core(earlier.program.model), _core(earlier.program.guide)) == cores:
                 engine.surveys.inherit(earlier.surveys)
         engine.replay.calls, self._replayed = self._replayed, 0
         self._engines = [*self._engines[1 - _ENGINES_KEPT :], engine]

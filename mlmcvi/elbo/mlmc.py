@@ -257,12 +257,8 @@ class MLMCTraceELBO(SampledELBO):
             self._allocation.observe(loss, theta, self._steps)
 
     def _keep(self, taken: Taken) -> None:
-        survey, info, theta, allocation = (
-            taken.survey,
-            taken.info,
-            taken.before.theta,
-            self._allocation,
-        )
+        survey, info, theta = taken.survey, taken.info, taken.before.theta
+        allocation = self._allocation
         if allocation and (allocation.phase != "recursion" or survey.borrowed):
             self._state, self._state_draws = [], 1
             probing = allocation.shares is not None and not survey.borrowed

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, fx
 
 from ..errors import brief
-from .graph import Compared, Graph, agree
+from .graph import Compared, Graph, agree, agree_exactly
 from .recorder import Function
 from .simplify import value
 
@@ -60,7 +60,7 @@ def compile_graph(graph: Graph, inputs: Sequence[Tensor], *, compared: Compared 
             with contextlib.suppress(Exception):  # another release may write its wrapper otherwise
                 leaner = _keep_scratch(kernel, [*examples, *constants])
                 twice = [leaner([*examples, *constants]) for _ in range(2)]
-                if all(all(map(_same, result, outputs)) for outputs in twice):
+                if all(all(map(agree_exactly, result, outputs)) for outputs in twice):
                     kernel = leaner
     except Exception as error:  # a missing header, a read-only cache, an unsupported operator
         raise Uncompilable(f"Inductor failed ({brief(error)})") from error
@@ -121,10 +121,6 @@ def _keep_scratch(kernel: Any, examples: list[Tensor]) -> Any:
     storages = {x.data_ptr(): x.nbytes() for x in (scope[name].untyped_storage() for name in kept)}
     escapes = any(x.untyped_storage().data_ptr() in storages for x in call(list(examples)))
     return kernel if escapes or sum(storages.values()) > _SCRATCH_BYTES else call
-
-
-def _same(a: Tensor, b: Tensor) -> bool:
-    return torch.allclose(a, b, 0.0, 0.0, equal_nan=True)
 
 
 def _buffer_made(line: Any) -> tuple[str, str | None] | None:

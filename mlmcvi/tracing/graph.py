@@ -131,6 +131,11 @@ def agree(a: Tensor, b: Tensor, slack: float = 0.0) -> bool:
     return torch.allclose(a, b, rtol=0.0, atol=tolerance, equal_nan=True)
 
 
+def agree_exactly(a: Tensor, b: Tensor) -> bool:
+    """Tell whether two results are equal, NaN included."""
+    return torch.allclose(a, b, 0.0, 0.0, equal_nan=True)
+
+
 def _outputs(graph: fx.Graph) -> list[Tensor]:
     outputs: Any = graph.output_node().args[0]
     return [value(node) for node in outputs]

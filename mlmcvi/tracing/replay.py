@@ -5,7 +5,7 @@
     replay = Replay()
     for x in data:
         (y,) = replay(lambda x: [net(x).sum()], [x], roots=[net])
-    replay.backend, replay.reason        # ("graph", "too few calls are left to repay compiling")
+    replay.backend, replay.reason        # ("graph", "compiling would not yet repay")
 
 Every choice rests on counts and never on the clock, so that a seed repeats a run.
 """
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .compiled import Uncompilable, compile_graph
 from .frames import noting_frames
-from .graph import Graph, agree, record
+from .graph import Graph, agree, agree_exactly, record
 from .recorder import Function, Unrecordable
 from .watch import Watch
 
@@ -192,9 +192,8 @@ class Replay:
             longest = _LONGEST_UNAUDITED if outlook.seal is None else found.uses
             due = found.uses - found.audited >= min(max(_FIRST_AUDIT, found.audited), longest)
             new_seal, found.seal = outlook.seal is not found.seal, outlook.seal
-            if not ((due and found.uses >= _FIRST_AUDIT) or new_seal) or self._passes(
-                found, fn, inputs, data
-            ):
+            audit = new_seal or (due and found.uses >= _FIRST_AUDIT)
+            if not audit or self._passes(found, fn, inputs, data):
                 return found, None
             break
         return None, tuple(marks[:1])
@@ -219,7 +218,7 @@ class Replay:
             try:
                 twin = self._graph(fn, inputs, found.seal, data, found.graph.live)
                 pairs = zip(self._compared(twin(*inputs)), replayed, strict=True)
-                right = all(torch.allclose(a, b, 0.0, 0.0, equal_nan=True) for a, b in pairs)
+                right = all(agree_exactly(*pair) for pair in pairs)
             except Unrecordable:
                 pass
         if right:

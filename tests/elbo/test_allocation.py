@@ -10,14 +10,14 @@ from pyro.infer.autoguide import AutoDelta, AutoNormal
 
 from mlmcvi import SVI, MLMCTraceELBO, RQMCTraceELBO
 from mlmcvi.elbo.allocation import Allocation, Costs
-from tests.support import flat_parameters, normal_guide, normal_model
-
-COUNTS = torch.arange(40.0) % 5
-
-
-def counts(y):
-    with pyro.plate("rows", len(y)):
-        pyro.sample("y", dist.Poisson(pyro.sample("z", dist.Normal(0.0, 1.0)).exp()), obs=y)
+from tests.support import (
+    COUNTS,
+    counts_gap,
+    counts_model,
+    flat_parameters,
+    normal_guide,
+    normal_model,
+)
 
 
 def svi_for(model, guide, rate=0.03, loss=None):
@@ -27,26 +27,13 @@ def svi_for(model, guide, rate=0.03, loss=None):
 
 
 def test_it_travels_on_plain_draws_then_couples_and_ends_nearer_the_optimum():
-    def gap(guide):
-        """The ELBO of a normal guide for this model has a closed form."""
-
-        def loss(m, s):
-            return ((m + s**2 / 2).exp() - COUNTS * m + (m**2 + s**2) / 2 - s.log()).sum()
-
-        m, s = guide.locs.z.detach().double(), guide.scales.z.detach().double()
-        found = loss(m, s)
-        for _ in range(200):
-            rate = (m + s**2 / 2).exp()
-            m, s = m + 0.5 * (COUNTS - rate - m) / (1 + rate), (1 + rate).rsqrt()
-        return found - loss(m, s)
-
-    plain = svi_for(counts, AutoNormal(counts), loss=RQMCTraceELBO(16))
+    plain = svi_for(counts_model, AutoNormal(counts_model), loss=RQMCTraceELBO(16))
     plain.run(1200, COUNTS, progress=False)
-    theirs, svi = gap(plain.guide), svi_for(counts, AutoNormal(counts))
+    theirs, svi = counts_gap(plain.guide), svi_for(counts_model, AutoNormal(counts_model))
     draws = svi.run(1200, COUNTS, progress=False).draws
     opened = draws.index(64)
     assert opened > 64 and draws[0] <= 8 and draws[opened + 1] == 16 and draws[-1] == 8
-    assert 3 * gap(svi.guide) < theirs
+    assert 3 * counts_gap(svi.guide) < theirs
     assert f"step {opened} it couples" in svi.elbo.explain() and svi.elbo.num_particles == 8
 
     svi.run(600, 4 * COUNTS, progress=False)
@@ -54,7 +41,7 @@ def test_it_travels_on_plain_draws_then_couples_and_ends_nearer_the_optimum():
 
 
 def test_a_program_without_noise_takes_one_evaluation():
-    svi = svi_for(counts, AutoDelta(counts))
+    svi = svi_for(counts_model, AutoDelta(counts_model))
     assert set(svi.run(300, COUNTS, progress=False).draws) == {1}
     assert svi.evaluations == 300 and "no noise of its own" in svi.elbo.explain()
 
@@ -87,13 +74,13 @@ def test_a_seed_repeats_a_loop_of_steps_and_a_checkpoint_continues_it(tmp_path):
     def steps(svi, count):
         return [svi.step(COUNTS) for _ in range(count)], flat_parameters().tolist()
 
-    svi = svi_for(counts, AutoNormal(counts), 0.1)
+    svi = svi_for(counts_model, AutoNormal(counts_model), 0.1)
     first = steps(svi, 130)
     svi.save(tmp_path / "run")
     later = steps(svi, 170)
     assert "couples" in svi.elbo.explain()
-    assert steps(svi_for(counts, AutoNormal(counts), 0.1), 130) == first
-    svi = svi_for(counts, AutoNormal(counts), 0.1)
+    assert steps(svi_for(counts_model, AutoNormal(counts_model), 0.1), 130) == first
+    svi = svi_for(counts_model, AutoNormal(counts_model), 0.1)
     svi.restore(tmp_path / "run", COUNTS)
     torch.testing.assert_close(steps(svi, 170), later, rtol=1e-4, atol=1e-4)
 

@@ -11,7 +11,14 @@ from scipy import stats
 from mlmcvi import SVI, MCTraceELBO, MLMCTraceELBO, RQMCTraceELBO
 from mlmcvi.elbo.rules import Forgetting
 from tests.pyro_programs import Case
-from tests.support import loss_and_gradient, normal_guide, normal_model
+from tests.support import (
+    COUNTS,
+    counts_gap,
+    counts_model,
+    loss_and_gradient,
+    normal_guide,
+    normal_model,
+)
 
 D = 400
 
@@ -171,25 +178,12 @@ def test_loss_and_no_grad_leave_the_recursion_alone():
 
 
 def test_the_default_beats_the_plain_estimators_at_a_constant_rate():
-    def model(y):
-        with pyro.plate("rows", len(y)):
-            pyro.sample("y", dist.Poisson(pyro.sample("z", dist.Normal(0.0, 1.0)).exp()), obs=y)
-
     def gap(elbo):
-        """The ELBO of a normal guide for this model has a closed form."""
         pyro.clear_param_store()
-        guide, y = pyro.infer.autoguide.AutoNormal(model), torch.arange(40.0) % 5
-        SVI(model, guide, pyro.optim.Adam({"lr": 0.01}), elbo).run(1500, y, progress=False)
-
-        def loss(m, s):
-            return ((m + s**2 / 2).exp() - y * m + (m**2 + s**2) / 2 - s.log()).sum()
-
-        m, s = guide.locs.z.detach().double(), guide.scales.z.detach().double()
-        found = loss(m, s)
-        for _ in range(200):
-            rate = (m + s**2 / 2).exp()
-            m, s = m + 0.5 * (y - rate - m) / (1 + rate), (1 + rate).rsqrt()
-        return found - loss(m, s)
+        guide = pyro.infer.autoguide.AutoNormal(counts_model)
+        svi = SVI(counts_model, guide, pyro.optim.Adam({"lr": 0.01}), elbo)
+        svi.run(1500, COUNTS, progress=False)
+        return counts_gap(guide)
 
     ours = gap(MLMCTraceELBO(8, seed=0))
     assert gap(MCTraceELBO(16, seed=0)) > 10 * ours

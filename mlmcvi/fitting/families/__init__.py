@@ -1,6 +1,6 @@
 """The built-in guides: a `Family` a file, each listed in `FAMILIES`."""
 
-from .base import Array, Chart, Evaluation, Family
+from .base import Array, Chart, Evaluation, Family, as_array
 from .diagonal import Diagonal
 from .full_rank import FullRank
 from .guide import FamilyGuide, TrainableGuide
@@ -17,6 +17,7 @@ __all__ = [
     "FullRank",
     "Sample",
     "TrainableGuide",
+    "as_array",
     "choose_family",
     "power_of_two",
 ]

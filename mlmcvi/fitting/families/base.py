@@ -187,3 +187,8 @@ class Chart(ABC):
         guess = np.ones(self.own)
         guess[self.log_scales] = 0.5
         return guess
+
+
+def as_array(tensor: Tensor) -> Array:
+    """Return a tensor's values as the optimisers hold them: doubles, on the CPU."""
+    return tensor.detach().to("cpu", torch.float64).numpy()

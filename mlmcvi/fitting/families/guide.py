@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...density import Density, constrain
 from ...program import hidden
-from .base import Array, Family
+from .base import Family, as_array
 
 NAME = "_mlmcvi_latent"
 
@@ -77,15 +77,11 @@ class TrainableGuide(FamilyGuide):
     def trained(self) -> Family:
         """Return the Gaussian that the parameters now describe."""
         base, (noise, scale) = self.gaussian, self._relative()
-        loc = base.loc + base.times(_array(noise.mean))
-        return replace(base, loc=loc, scale=base.times(_array(scale)))
+        loc = base.loc + base.times(as_array(noise.mean))
+        return replace(base, loc=loc, scale=base.times(as_array(scale)))
 
     def _relative(self) -> tuple[Any, Tensor]:
         def param(name: str, *args: Any, **kwargs: Any) -> Tensor:
             return pyro.param(f"{NAME}_{name}", *args, **kwargs)
 
         return self.gaussian.trainable(param, torch.zeros_like(self._loc))
-
-
-def _array(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().double().numpy()

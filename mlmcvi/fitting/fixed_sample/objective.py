@@ -12,7 +12,7 @@ from torch import Tensor
 from ...density import Density, Gradients
 from ...engine import Ranks
 from ...levels import at_level
-from ..families import Array, Evaluation, Family, Sample
+from ..families import Array, Evaluation, Family, Sample, as_array
 from .probing import groups_of
 
 NOT_FINITE = "the log-density is infinite or NaN at some draws"
@@ -67,7 +67,7 @@ class Objective:
 
     def get_params(self) -> Array:
         """Return the model's unconstrained parameters as one vector."""
-        return np.concatenate([np.zeros(0), *(_array(x).ravel() for x in self.gradients.leaves)])
+        return np.concatenate([np.zeros(0), *(as_array(x).ravel() for x in self.gradients.leaves)])
 
     @torch.no_grad()
     def set_params(self, vector: Array) -> None:
@@ -92,7 +92,7 @@ class Objective:
             g = g.reshape(count, len(noise), dim)
             cross = points[0].cross(g, noise, whitened)
             terms = [log_prob.reshape(count, -1).double().sum(1), g.sum(1), cross, *params]
-            sums += _array(torch.cat([x.reshape(count, x.numel() // count) for x in terms], 1))
+            sums += as_array(torch.cat([x.reshape(count, x.numel() // count) for x in terms], 1))
         return sums
 
     def _evaluation(self, point: Family, row: Array) -> Evaluation:
@@ -113,7 +113,3 @@ class Objective:
         loss = math.inf if failure else float(energy) - point.entropy
         rounding = 4 * self.density.precision * (abs(energy) + 10)
         return Evaluation(point, loss, mean, cross, params, rounding, failure, self._groups)
-
-
-def _array(tensor: Tensor) -> Array:
-    return tensor.detach().to("cpu", torch.float64).numpy()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..families import Array, Diagonal, Family
+from ..families import Array, Diagonal, Family, as_array
 from ..progress import Progress
 from .descent import Descent
 from .levels import SolverLevels
@@ -55,11 +55,11 @@ def candidates(
 def choose(objective: Objective, levels: SolverLevels, pool: Tensor, count: int) -> list[Family]:
     """Return narrow Gaussians at the best distinct candidates, on the first usable level."""
     best = levels.start(pool, lambda scores: _distinct(pool, scores, count))
-    params, spread = objective.get_params(), _array(_spread(pool))
+    params, spread = objective.get_params(), as_array(_spread(pool))
     # A start that is wider than its prior would smooth away the very mode that the prior points to.
     width = np.where(spread > 0, np.minimum(0.1, spread / 4), 0.1)
     floor = min(1e-4, 1e3 * torch.finfo(pool.dtype).eps)
-    return [Diagonal(x, np.maximum(width, floor * np.abs(x)), params) for x in _array(pool[best])]
+    return [Diagonal(x, np.maximum(width, floor * np.abs(x)), params) for x in as_array(pool[best])]
 
 
 def overlooked(
@@ -88,12 +88,8 @@ def overlooked(
     far = ((points - centre) / sd).abs().amax(1) > 2 * APART
     scores = scores.masked_fill(~far | (scores < scores[0] - NEGLIGIBLE), -math.inf)
     highest = points[scores.argsort(descending=True)[: min(4, int(scores.isfinite().sum()))]]
-    parted = [x for x in _array(highest) if _valley(objective, best.loc, x)]
+    parted = [x for x in as_array(highest) if _valley(objective, best.loc, x)]
     return [Diagonal(x, np.minimum(best.sd, tried[0].sd) / 10, best.params) for x in parted[:2]]
-
-
-def _array(tensor: Tensor) -> Array:
-    return tensor.cpu().double().numpy()
 
 
 def _spread(pool: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 
 from ...program import Run
 from ...tracing import Values
-from ..families import Array, Diagonal, Evaluation, Family
+from ..families import Array, Diagonal, Evaluation, Family, as_array
 from ..fixed_sample.descent import Descent
 from ..fixed_sample.probing import groups_of
 from ..posterior import GuidedPosterior
@@ -45,7 +45,7 @@ class Approach:
 
     def run(self, progress: Progress) -> dict[str, float]:
         """Leave the parameters near their optimum; return the sd that the loss gives each."""
-        start = np.concatenate([_array(leaf) for leaf in self.leaves.values()])
+        start = np.concatenate([as_array(leaf).ravel() for leaf in self.leaves.values()])
         descent = Descent(Diagonal(start[:0], start[:0], start))
         steps = descent.minimise(first=True)
         with np.errstate(all="ignore"), contextlib.suppress(StopIteration):
@@ -82,7 +82,7 @@ class Approach:
         loss, empty = self._loss(point.params), point.loc
         leaves = list(self.leaves.values())
         slopes = torch.autograd.grad(loss + 0 * leaves[0].sum(), leaves, materialize_grads=True)
-        gradient = np.concatenate([_array(slope) for slope in slopes])
+        gradient = np.concatenate([as_array(slope).ravel() for slope in slopes])
         value = float(loss.detach())
         failure = None if math.isfinite(value + gradient.sum()) else "not finite"
         rounding = 4 * torch.finfo(leaves[0].dtype).eps * (abs(value) + 10)
@@ -103,7 +103,3 @@ class Approach:
         pairs = zip(self.leaves.items(), pieces, strict=True)
         values: Values = {name: x.reshape(leaf.shape) for (name, leaf), x in pairs}
         self.problem.scope.assign(values)
-
-
-def _array(tensor: torch.Tensor) -> Array:
-    return tensor.detach().cpu().double().numpy().ravel()
